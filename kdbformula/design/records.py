@@ -1,0 +1,87 @@
+"""What the design stage hands on: arrays and labels, frozen and picklable."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from kdbformula._typing import Floats, Ints, Mask
+from kdbformula.errors import KDBWarning
+
+CONTROL, TREATED = 0, 1
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """A numeric matrix with a label for each column.
+
+    A factor with three or more levels has a column for every level, so that nothing depends on
+    a reference level. A two-level factor has one 0/1 column. There is no intercept.
+    """
+
+    values: Floats  # (rows, columns), float64 and finite
+    names: tuple[str, ...]  # "age", "race[black]", "age:educ"
+    terms: tuple[str, ...]  # the term behind each column: "age", "race", "age:educ"
+    binary: Mask  # (columns,), whether a column holds only 0 and 1
+
+    def take(self, rows: Ints) -> Columns:
+        return replace(self, values=self.values[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    name: str
+    values: Floats  # (rows,), float64 and finite
+
+    def take(self, rows: Ints) -> Outcome:
+        return replace(self, values=self.values[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """A partition of the rows: treatment groups, clusters or subgroups."""
+
+    name: str
+    codes: Ints  # (rows,), positions in `levels`
+    levels: tuple[str, ...]
+
+    def take(self, rows: Ints) -> Labels:
+        return replace(self, codes=self.codes[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The rows that a fit uses. Every array has one entry for each of `rows`."""
+
+    formula: str
+    outcome: Outcome | None
+    treatment: Labels  # the codes are CONTROL and TREATED
+    covariates: Columns
+    moments: Columns  # has no columns when no moments are balanced
+    sample_weights: Floats  # positive, with mean one; all ones when none were given
+    sample_weights_name: str | None
+    cluster: Labels | None
+    source: pd.DataFrame  # a private snapshot of the whole input, with the input's index
+    rows: Ints  # positions in `source` of the rows in use
+    notes: tuple[KDBWarning, ...]
+
+    @property
+    def n_dropped(self) -> int:
+        return len(self.source) - len(self.rows)
+
+    def take(self, rows: Ints) -> Design:
+        """The same design on some of its rows."""
+        sample_weights = self.sample_weights[rows]
+        return replace(
+            self,
+            outcome=self.outcome and self.outcome.take(rows),
+            treatment=self.treatment.take(rows),
+            covariates=self.covariates.take(rows),
+            moments=self.moments.take(rows),
+            sample_weights=sample_weights / np.mean(sample_weights),
+            cluster=self.cluster and self.cluster.take(rows),
+            rows=self.rows[rows],
+            notes=(),
+        )
