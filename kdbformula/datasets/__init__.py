@@ -1,0 +1,104 @@
+"""Public data sets that ship with the package. Nothing is downloaded."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+__all__ = ["load_lalonde", "load_nhefs", "load_nsw", "load_nsw_cps"]
+
+
+def load_lalonde() -> pd.DataFrame:
+    """Load 185 men from the National Supported Work programme and 429 survey controls.
+
+    Returns
+    -------
+    DataFrame
+        614 rows. The treatment is ``treat`` and the outcome ``re78``, earnings in 1978. The
+        covariates are ``age``, ``educ``, ``race``, ``married``, ``nodegree``, ``re74``, ``re75``.
+
+    Notes
+    -----
+    The data are those of LaLonde (1986) and Dehejia and Wahba (1999), as distributed in the R
+    package MatchIt 4.5.1 (GPL, version 2 or later).
+
+    Examples
+    --------
+    >>> load_lalonde().shape
+    (614, 9)
+    """
+    return _read("lalonde.csv")
+
+
+def load_nsw() -> pd.DataFrame:
+    """Load the National Supported Work experiment: 185 treated men and 260 randomised controls.
+
+    Returns
+    -------
+    DataFrame
+        445 rows. The treatment is ``treat`` and the outcome ``re78``, earnings in 1978. The
+        covariates are ``age``, ``educ``, ``black``, ``hisp``, ``married``, ``nodegree``, ``re74``
+        and ``re75``.
+
+    Notes
+    -----
+    The data are those of LaLonde (1986) and Dehejia and Wahba (1999), as distributed in the
+    Python package causaldata 0.1.5 (MIT licence).
+
+    Examples
+    --------
+    >>> means = load_nsw().groupby("treat")["re78"].mean()
+    >>> round(means[1] - means[0])
+    1794
+    """
+    return _read("nsw.csv")
+
+
+def load_nsw_cps() -> pd.DataFrame:
+    """Load the 185 treated men of `load_nsw` with 15,992 Current Population Survey controls.
+
+    Returns
+    -------
+    DataFrame
+        16,177 rows, with the columns of `load_nsw`. The groups overlap poorly.
+
+    Notes
+    -----
+    The data are those of LaLonde (1986) and Dehejia and Wahba (1999), with their CPS-1 controls,
+    as distributed in the Python package causaldata 0.1.5 (MIT licence).
+
+    Examples
+    --------
+    >>> load_nsw_cps().shape
+    (16177, 10)
+    """
+    return _read("nsw_cps.csv")
+
+
+def load_nhefs() -> pd.DataFrame:
+    """Load 1,566 smokers from the NHANES I Epidemiologic Follow-up Study.
+
+    Returns
+    -------
+    DataFrame
+        The treatment is ``qsmk``, quitting smoking. The outcomes are ``wt82_71``, weight gained
+        in kilograms, and ``death``. The covariates are ``sex``, ``race``, ``age``,
+        ``smokeintensity``, ``smokeyrs``, ``wt71`` and the numbered categories ``education``,
+        ``exercise`` and ``active``. ``seqn`` identifies the person.
+
+    Notes
+    -----
+    The data come from the US Centers for Disease Control and Prevention, as prepared by Hernán
+    and Robins for *Causal Inference: What If* and distributed in the Python package causaldata
+    (MIT licence).
+
+    Examples
+    --------
+    >>> load_nhefs().shape
+    (1566, 13)
+    """
+    return _read("nhefs.csv")
+
+
+def _read(name: str) -> pd.DataFrame:
+    with files(__name__).joinpath(name).open("rb") as file:
+        return pd.read_csv(file)
