@@ -25,6 +25,7 @@ class Columns:
     names: tuple[str, ...]  # "age", "race[black]", "age:educ"
     terms: tuple[str, ...]  # the term behind each column: "age", "race", "age:educ"
     binary: Mask  # (columns,), whether a column holds only 0 and 1
+    notes: tuple[KDBWarning, ...] = ()  # set by `read_terms`; a design keeps its own
 
     def take(self, rows: Ints) -> Columns:
         return replace(self, values=self.values[rows])
@@ -34,6 +35,7 @@ class Columns:
 class Outcome:
     name: str
     values: Floats  # (rows,), float64 and finite
+    notes: tuple[KDBWarning, ...] = ()  # set by `read_outcome`; a design keeps its own
 
     def take(self, rows: Ints) -> Outcome:
         return replace(self, values=self.values[rows])
@@ -46,6 +48,7 @@ class Labels:
     name: str
     codes: Ints  # (rows,), positions in `levels`
     levels: tuple[str, ...]
+    notes: tuple[KDBWarning, ...] = ()  # set by `read_labels`; a design keeps its own
 
     def take(self, rows: Ints) -> Labels:
         return replace(self, codes=self.codes[rows])
@@ -66,6 +69,9 @@ class Design:
     source: pd.DataFrame  # a private snapshot of the whole input, with the input's index
     rows: Ints  # positions in `source` of the rows in use
     notes: tuple[KDBWarning, ...]
+    missing: str = "drop"
+    treatment_columns: frozenset[int] = frozenset()  # positions among the columns of `source`
+    reserved_columns: frozenset[int] = frozenset()  # the positions that `.` leaves out
 
     @property
     def n_dropped(self) -> int:

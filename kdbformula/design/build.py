@@ -1,0 +1,142 @@
+"""From a formula and a data frame to a `Design`."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from kdbformula._typing import Floats
+from kdbformula.design.covariates import build_columns
+from kdbformula.design.evaluate import evaluate
+from kdbformula.design.formula import Formula, parse_formula
+from kdbformula.design.frames import snapshot
+from kdbformula.design.missing import POLICIES, MissingCounts, complete_rows
+from kdbformula.design.options import as_clusters, as_weights, without_zero_weights
+from kdbformula.design.records import Design, Labels
+from kdbformula.design.responses import as_outcome, as_treatment
+from kdbformula.design.scope import Scope
+from kdbformula.design.table import Table, is_column_name
+from kdbformula.design.terms import columns_of
+from kdbformula.design.wording import quoted
+from kdbformula.errors import DataError, KDBError
+
+
+def build_design(
+    formula: str,
+    data: Any,
+    *,
+    treated: object = None,
+    moments: bool | str = True,
+    sample_weights: Any = None,
+    cluster: Any = None,
+    missing: str = "drop",
+    reserved: Iterable[str] = (),
+    scope: Scope,
+) -> Design:
+    """Turn a formula and its data into checked arrays.
+
+    Parameters
+    ----------
+    formula : str
+        ``outcome ~ treatment | covariates``, or ``~ treatment | covariates``.
+    data : DataFrame, Table or dict
+        From pandas, polars or pyarrow, or a dict of arrays. It is never modified.
+    treated : optional
+        The treated level. Needed unless the coding is plain, such as 0/1 or no/yes.
+    moments : bool or str, default True
+        The covariate columns, none, or terms in which ``.`` stands for the covariates.
+    sample_weights, cluster : str or array_like, optional
+        A column name, or a value for each row. Rows of zero weight are dropped.
+    missing : {"drop", "raise", "indicator"}, default "drop"
+        What to do with rows that lack a value in a column that is used.
+    reserved : iterable of str
+        Further columns for ``.`` to leave out.
+    scope : mapping
+        The caller's names, from `caller_scope`. Formulas see its functions, modules and scalars.
+
+    Returns
+    -------
+    Design
+        Its `notes` hold the warnings, none of which has been given yet.
+
+    Examples
+    --------
+    >>> from kdbformula.datasets import load_lalonde
+    >>> design = build_design("re78 ~ treat | I(age^2) + race", load_lalonde(), scope={})
+    >>> design.covariates.names
+    ('I(age^2)', 'race[black]', 'race[hispan]', 'race[white]')
+    """
+    _check_options(formula, moments, missing)
+    whole = Table(snapshot(data))
+    set_aside = _named_columns(whole, [sample_weights, cluster, *reserved])
+    parsed = parse_formula(formula, moments, whole.names, scope, set_aside)
+    table = whole if sample_weights is None else without_zero_weights(whole, sample_weights)
+    table = _apply_missing_policy(parsed, table, scope, missing)
+
+    weights: Floats = np.ones(len(table))
+    weights_name = None
+    if sample_weights is not None:
+        variable = table.option(sample_weights, "sample_weights")
+        weights, weights_name = as_weights(variable, table, "sample_weights"), variable.name
+    treatment = _read_treatment(parsed, table, scope, treated)
+    outcome = as_outcome(evaluate(parsed.outcome, table, scope), table) if parsed.outcome else None
+    covariates = build_columns(parsed.covariates, table, scope, weights, parsed.swept_in)
+    is_shared = parsed.moments is parsed.covariates
+    return Design(
+        formula=formula,
+        outcome=outcome,
+        treatment=treatment,
+        covariates=covariates,
+        moments=covariates if is_shared else build_columns(parsed.moments, table, scope, weights),
+        sample_weights=weights / weights.mean(),
+        sample_weights_name=weights_name,
+        cluster=None if cluster is None else as_clusters(table.option(cluster, "cluster"), table),
+        source=table.frame,
+        rows=table.rows,
+        notes=table.notes,
+        missing=missing,
+        treatment_columns=frozenset(parsed.treatment.columns),
+        reserved_columns=parsed.reserved,
+    )
+
+
+def _check_options(formula: object, moments: object, missing: object) -> None:
+    if not isinstance(formula, str):
+        raise KDBError(
+            "The formula must be text such as 'outcome ~ treatment | covariates', not "
+            f"{type(formula).__name__}. It comes first, and the data second."
+        )
+    if not isinstance(moments, bool | np.bool_ | str):
+        raise KDBError(
+            f"moments must be True, False or terms such as 'age + I(age**2)', not {moments!r}."
+        )
+    if not isinstance(missing, str) or missing not in POLICIES:
+        raise KDBError(f"missing must be one of {quoted(POLICIES)}, not {missing!r}.")
+
+
+def _named_columns(table: Table, options: list[Any]) -> frozenset[int]:
+    """The columns that options name. ``cluster=data["site"]`` names one too."""
+    names = [value if is_column_name(value) else getattr(value, "name", None) for value in options]
+    positions = [table.names.find(str(name)) for name in names if name is not None]
+    return frozenset(position for position in positions if position is not None)
+
+
+def _apply_missing_policy(formula: Formula, table: Table, scope: Scope, policy: str) -> Table:
+    balanced = columns_of([*formula.covariates, *formula.moments])
+    required = formula.responses if policy == "indicator" else [*formula.responses, *balanced]
+    counts = MissingCounts(table, list(dict.fromkeys(required)), formula.treatment, scope)
+    table = complete_rows(table, counts, policy)
+    if policy == "indicator":
+        counts = MissingCounts(table, balanced, formula.treatment, scope)
+        if counts.masks:
+            table.note(f"Missing values were kept, and are balanced by an indicator: {counts}.")
+            counts.note_one_sided(table)
+    return table
+
+
+def _read_treatment(formula: Formula, table: Table, scope: Scope, treated: object) -> Labels:
+    try:
+        return as_treatment(evaluate(formula.treatment, table, scope), treated)
+    except DataError as error:
+        # A group may be short only because its rows were dropped.
+        raise DataError(" ".join(map(str, [error, *table.notes]))) from None

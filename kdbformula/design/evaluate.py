@@ -1,0 +1,147 @@
+"""Computing an expression on the rows of a table."""
+
+import ast
+import functools
+import operator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kdbformula.design.expressions import Expression, column_position
+from kdbformula.design.functions import look_up
+from kdbformula.design.numeric import check_numbers, numbers_from_text
+from kdbformula.design.operators import ARITHMETIC, as_flag, as_number, calculate, compare
+from kdbformula.design.scope import Scope
+from kdbformula.design.table import Table
+from kdbformula.design.variables import Variable, read_variable
+from kdbformula.design.wording import quoted, shorten
+from kdbformula.errors import DataError, FormulaError, KDBError
+
+
+def evaluate(expression: Expression, table: Table, scope: Scope) -> Variable:
+    """The expression's value on rows where none of its columns is missing."""
+    if expression.is_column:
+        return table.column(expression.columns[0])
+    try:
+        with np.errstate(all="ignore"):  # what is not finite is named afterwards
+            tree = ast.parse(expression.code, mode="eval").body
+            result = _Interpreter(table, scope).value(tree)
+        variable = _as_variable(result, expression.label, len(table))
+    except KDBError:
+        raise
+    except Exception as error:  # the caller's functions can raise anything
+        raise _failure(expression, table, error) from error
+    undefined = np.asarray(variable.missing().reshape(len(table), -1).any(axis=1))
+    if undefined.any():
+        raise DataError(
+            f"{shorten(expression.label)} is undefined in {table.describe(undefined)}, as the log "
+            "or root of a negative number is. Change the expression, or remove those rows."
+        )
+    return variable
+
+
+@dataclass(frozen=True)
+class _Interpreter:
+    """Walks the syntax tree, so that operators work on whole columns and no name leaks in."""
+
+    table: Table
+    scope: Scope
+
+    def value(self, node: ast.expr | None, *, as_typed: bool = False) -> Any:
+        """With `as_typed`, a column of text stays text even if it looks like numbers."""
+        match node:
+            case None:
+                return None
+            case ast.Constant():
+                return node.value
+            case ast.Name():
+                return self._name(node.id, as_typed)
+            case ast.Attribute():
+                as_typed = node.attr in ("str", "map", "replace", "isin")
+                return getattr(self.value(node.value, as_typed=as_typed), node.attr)
+            case ast.Call():
+                return self._call(node)
+            case ast.BinOp() if type(node.op) in ARITHMETIC:
+                return calculate(node.op, self.value(node.left), self.value(node.right))
+            case ast.UnaryOp(op=ast.USub()):
+                return -as_number(self.value(node.operand))
+            case ast.UnaryOp(op=ast.UAdd()):
+                return as_number(self.value(node.operand))
+            case ast.UnaryOp():
+                return np.logical_not(as_flag(self.value(node.operand)))
+            case ast.BoolOp():
+                join = operator.and_ if isinstance(node.op, ast.And) else operator.or_
+                return functools.reduce(join, (as_flag(self.value(part)) for part in node.values))
+            case ast.Compare():
+                return self._compare(node)
+            case ast.List() | ast.Set():
+                return [self.value(item) for item in node.elts]
+            case ast.Tuple():
+                return tuple(self.value(item) for item in node.elts)
+            case ast.Dict():
+                pairs = zip(node.keys, node.values, strict=True)
+                return {self.value(key): self.value(item) for key, item in pairs}
+            case ast.Subscript():
+                return self.value(node.value)[self.value(node.slice)]
+            case ast.Slice():
+                return slice(self.value(node.lower), self.value(node.upper), self.value(node.step))
+        raise TypeError("formulas lack that syntax; put it in a function and call that")
+
+    def _name(self, name: str, as_typed: bool) -> Any:
+        position = column_position(name)
+        if position is None:
+            return look_up(name, self.scope)
+        variable = self.table.column(position)
+        if not as_typed:
+            variable = numbers_from_text(variable, self.table)
+        if variable.kind == "number":
+            check_numbers(variable, self.table)
+        # A flag is 0/1 here, since numpy gives sqrt(True) the precision of a float16.
+        series = variable.to_series()
+        return series if as_typed or variable.kind != "flag" else series.astype(np.float64)
+
+    def _call(self, node: ast.Call) -> Any:
+        name = node.func.id if isinstance(node.func, ast.Name) else ""
+        function = look_up(name, self.scope, is_called=True) if name else self.value(node.func)
+        arguments = [self.value(item, as_typed=name in ("C", "factor")) for item in node.args]
+        options = {str(option.arg): self.value(option.value) for option in node.keywords}
+        return function(*arguments, **options)
+
+    def _compare(self, node: ast.Compare) -> Any:
+        nodes = [node.left, *node.comparators]
+        values = [self.value(part, as_typed=True) for part in nodes]
+        if not any(_is_text(value) for value in values):
+            values = [
+                self.value(part) if isinstance(part, ast.Name) else value
+                for part, value in zip(nodes, values, strict=True)
+            ]
+        return functools.reduce(operator.and_, map(compare, node.ops, values, values[1:]))
+
+
+def _is_text(value: Any) -> bool:
+    items = value if isinstance(value, list | tuple) else [value]
+    return any(isinstance(item, str) for item in items)
+
+
+def _as_variable(result: Any, label: str, n_rows: int) -> Variable:
+    shape = np.shape(result)
+    if len(shape) not in (1, 2) or shape[0] != n_rows or 0 in shape:
+        raise ValueError("it does not give one value for each row")
+    if isinstance(result, pd.Series | pd.DataFrame) and not result.index.equals(
+        pd.RangeIndex(n_rows)
+    ):
+        raise ValueError("it reorders or relabels the rows")
+    if len(shape) == 1:
+        return read_variable(label, pd.Series(result))
+    values = np.asarray(result).astype(np.float64, casting="same_kind", copy=False)
+    return Variable(label, "number", values[:, 0] if shape[1] == 1 else values)
+
+
+def _failure(expression: Expression, table: Table, error: Exception) -> FormulaError:
+    message = f"Cannot compute {shorten(expression.label)}: {shorten(str(error), 200).rstrip('.')}."
+    columns = (table.column(position) for position in expression.columns)
+    if others := [column.name for column in columns if not column.is_numeric]:
+        message += f" Not held as numbers: {quoted(others)}."
+    return FormulaError(f"{message} Correct the expression, or compute it as a column of the data.")

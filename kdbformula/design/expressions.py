@@ -1,0 +1,167 @@
+"""One expression of a formula, such as ``age`` or ``I(age^2)``, translated into Python."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from types import ModuleType
+
+from kdbformula.design.functions import look_up
+from kdbformula.design.limits import MAX_OPERATORS
+from kdbformula.design.names import ColumnNames
+from kdbformula.design.scope import Scope
+from kdbformula.design.tokens import Token, spell
+from kdbformula.design.wording import shorten
+from kdbformula.errors import FormulaError
+
+# As words, & and | bind more loosely than comparisons, so `a > 1 & b > 1` means what it does in R.
+_OPERATORS = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not", "%in%": "in"}
+_PUNCTUATION = set("()[]{},:=")
+_COLUMN_PREFIX = "_kdb_column_"
+
+
+@dataclass(frozen=True)
+class Expression:
+    """Two expressions are equal when they compute the same thing, however they were typed."""
+
+    code: str  # Python source, with a placeholder for each column
+    label: str = field(compare=False)
+    columns: tuple[int, ...] = field(compare=False)  # positions of the columns that it reads
+
+    @classmethod
+    def of_column(cls, position: int, names: ColumnNames) -> Expression:
+        return cls(f"{_COLUMN_PREFIX}{position}", names.label(position), (position,))
+
+    @property
+    def is_column(self) -> bool:
+        return self.code.isidentifier()
+
+
+def column_position(identifier: str) -> int | None:
+    """The column that a placeholder stands for."""
+    digits = identifier.removeprefix(_COLUMN_PREFIX)
+    return int(digits) if digits != identifier and digits.isdecimal() else None
+
+
+def parse_expression(tokens: Sequence[Token], names: ColumnNames, scope: Scope) -> Expression:
+    tokens = _replace_q_calls(tokens)
+    _check_size(tokens)
+    words = [_translate(tokens, i, names, scope) for i in range(len(tokens))]
+    found = (column_position(word.split(".")[0]) for word in words)
+    columns = tuple(dict.fromkeys(position for position in found if position is not None))
+    label = spell([t._replace(text=t.text[1:-1]) if t.kind == "quoted" else t for t in tokens])
+    expression = Expression(" ".join(words), label, columns)
+    if not columns:
+        raise _no_column(tokens, names)
+    if expression.is_column:
+        return Expression.of_column(columns[0], names)
+    _check_syntax(expression, names, scope)
+    return expression
+
+
+def _replace_q_calls(tokens: Sequence[Token]) -> list[Token]:
+    """Turn patsy's ``Q("a b")`` into a name in backticks."""
+    result: list[Token] = []
+    for token in tokens:
+        result.append(token)
+        match result[-4:]:
+            case [Token(text="Q") as q, Token(text="("), name, Token(text=")")]:
+                if name.kind in ("string", "number"):
+                    text = name.text[1:-1] if name.kind == "string" else name.text
+                    result[-4:] = [q._replace(kind="quoted", text=f"`{text}`")]
+    return result
+
+
+def _check_size(tokens: Sequence[Token]) -> None:
+    count = sum(t.kind == "operator" and t.text not in _PUNCTUATION for t in tokens)
+    if count > MAX_OPERATORS:
+        raise FormulaError(
+            f"{shorten(spell(tokens))} has {count:,} operators and the limit is {MAX_OPERATORS}. "
+            "Compute it as a column of the data."
+        )
+
+
+def _translate(tokens: Sequence[Token], i: int, names: ColumnNames, scope: Scope) -> str:
+    token = tokens[i]
+    if token.kind == "quoted":
+        position = names.find(token.text[1:-1])
+        if position is None:
+            raise FormulaError(names.explain_absence(token.text[1:-1]))
+        return f"{_COLUMN_PREFIX}{position}"
+    if token.kind == "operator":
+        if token.text in "#;$\\?@":
+            raise FormulaError(
+                f"Cannot read the {token.text} in {shorten(spell(tokens))}. Put a column name "
+                "that has spaces or signs in backticks, as in `birth weight`."
+            )
+        return _OPERATORS.get(token.text, token.text)
+    before = tokens[i - 1].text if i > 0 else ""
+    after = tokens[i + 1].text if i + 1 < len(tokens) else ""
+    if token.kind != "name" or before == "." or (after == "=" and token.depth > 0):
+        return token.text
+    return _translate_name(token.text, after == "(", names, scope)
+
+
+def _translate_name(name: str, is_called: bool, names: ColumnNames, scope: Scope) -> str:
+    """Tell the column ``income.2019`` from the method ``age.mean`` and the function ``np.log``."""
+    parts = name.split(".")
+    # What is called is never a column, so columns named C, I or log hide nothing.
+    for length in range(len(parts) - is_called, 0, -1):
+        position, attributes = names.find(".".join(parts[:length])), parts[length:]
+        if position is None or not all(part.isidentifier() for part in attributes):
+            continue
+        if attributes and isinstance(look_up(parts[0], scope), ModuleType):
+            break
+        return ".".join([f"{_COLUMN_PREFIX}{position}", *attributes])
+    if not all(part.isidentifier() for part in parts) or (
+        len(parts) > 1 and look_up(parts[0], scope) is None and not is_called
+    ):
+        raise FormulaError(names.explain_absence(name))
+    return name
+
+
+def _no_column(tokens: Sequence[Token], names: ColumnNames) -> FormulaError:
+    followers = [token.text for token in tokens[1:]] + [""]
+    for token, after in zip(tokens, followers, strict=True):
+        if token.kind == "name" and after not in ("(", "="):
+            return FormulaError(names.explain_absence(token.text))
+    return FormulaError(
+        f"{shorten(spell(tokens))} uses no column of the data. Write a column's name without "
+        "quotation marks, and in backticks if it has spaces or is a number."
+    )
+
+
+def _check_syntax(expression: Expression, names: ColumnNames, scope: Scope) -> None:
+    try:
+        tree = ast.parse(expression.code, mode="eval")
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        raise FormulaError(
+            f"Cannot read {shorten(expression.label)}. Check its operators and commas, and put a "
+            "column name that has spaces or signs in backticks, as in `birth weight`."
+        ) from error
+    called = set()
+    for node in ast.walk(tree):  # a call comes before the names in it
+        match node:
+            case ast.Call(func=ast.Name(id="C" | "factor")) if node.keywords or node.args[1:]:
+                raise FormulaError(
+                    f"{shorten(expression.label)}: give the column alone, as in C(x). Every level "
+                    "gets a column, so there is no reference level or contrast to choose."
+                )
+            case ast.Call():
+                called.add(node.func)
+            case ast.Name(id=name) if column_position(name) is None:
+                if look_up(name, scope, is_called=node in called) is None:
+                    raise _unknown_name(name, node in called, names, scope)
+
+
+def _unknown_name(name: str, is_called: bool, names: ColumnNames, scope: Scope) -> FormulaError:
+    if is_called:
+        return FormulaError(
+            f"There is no function {name!r}. Define or import it before the call, or use one of "
+            "I, C, log, sqrt, exp, scale, poly and bs, or numpy's as in np.tanh(x)."
+        )
+    message = names.explain_absence(name)
+    if name in scope:
+        message += f" Your variable {name!r} is not used, as it is not a scalar or a function."
+    return FormulaError(message)

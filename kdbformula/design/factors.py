@@ -1,0 +1,91 @@
+"""Deciding whether a covariate is a number or a factor, and checking its levels."""
+
+import re
+from collections import defaultdict
+
+import numpy as np
+
+from kdbformula.design.limits import MAX_LEVELS
+from kdbformula.design.numeric import (
+    PLACEHOLDERS,
+    check_numbers,
+    looks_like_dates,
+    malformed_numbers,
+    numbers_from_text,
+    refuse_dates,
+)
+from kdbformula.design.records import Labels
+from kdbformula.design.table import Table
+from kdbformula.design.variables import Variable
+from kdbformula.design.wording import listing, quoted
+from kdbformula.errors import DataError
+
+_MANY_LEVELS = 20
+_IDENTIFIER_NAME = re.compile(r"(?i:(.*[\W_])?id|index|seqn|unnamed: \d+)|.*[a-z]I[Dd]")
+
+
+def as_covariate(variable: Variable, table: Table, *, is_column: bool) -> Variable | Labels:
+    variable = numbers_from_text(variable, table)
+    if variable.is_numeric:
+        check_numbers(variable, table)
+        return variable
+    labels = variable.to_labels()
+    if variable.kind == "date" or (variable.kind == "text" and looks_like_dates(labels)):
+        raise refuse_dates(variable.name)
+    # Declaring a category is deliberate, but read_stata does it to any partly labelled number.
+    is_suspect = variable.kind == "category" and is_column and len(labels.levels) > _MANY_LEVELS
+    if is_suspect and (problem := malformed_numbers(labels)):
+        table.note(f"{problem} It is used as a factor; write C({labels.name}) if that is meant.")
+    return labels
+
+
+def check_factor(labels: Labels, table: Table) -> None:
+    name, n_levels = labels.name, len(labels.levels)
+    if n_levels == len(table) or n_levels > max(_MANY_LEVELS, len(table) / 2):
+        raise DataError(
+            f"{name!r} has {n_levels:,} levels in {len(table):,} rows ({quoted(labels.levels, 3)}),"
+            " like an identifier, so it cannot be balanced. Leave it out, as in '. - id', or "
+            "group its levels."
+        )
+    if n_levels > MAX_LEVELS:
+        raise DataError(
+            f"{name!r} has {n_levels:,} levels and the limit is {MAX_LEVELS:,}. Group its levels."
+        )
+    note_suspect_levels(labels, table)
+
+
+def note_suspect_levels(labels: Labels, table: Table) -> None:
+    spellings = defaultdict(list)
+    for level in labels.levels:
+        spellings[fold(level)].append(level)
+    if alike := [" / ".join(map(repr, group)) for group in spellings.values() if len(group) > 1]:
+        table.note(
+            f"{labels.name!r} has levels that differ only by case or spaces: {listing(alike)}. "
+            "They are kept apart. To merge them, use .str.strip().str.lower() on the column."
+        )
+    if marks := [level for key in sorted(PLACEHOLDERS) for level in spellings.get(key, [])]:
+        table.note(
+            f"{labels.name!r} has {quoted(marks)} among its levels. If that marks a missing value, "
+            "replace it with NaN, as read_csv(..., na_values=[...]) does."
+        )
+
+
+def note_identifier(variable: Variable, table: Table) -> None:
+    """Point out a numeric identifier that ``.`` has swept in among the covariates."""
+    values = variable.values
+    if variable.kind != "number" or len(values) < 10:
+        return
+    counts_rows = np.ptp(values) == len(values) - 1
+    if not (counts_rows or _IDENTIFIER_NAME.fullmatch(variable.name)):
+        return
+    if (values == np.round(values)).all() and len(np.unique(values)) == len(values):
+        name = variable.name if variable.name.isidentifier() else f"`{variable.name}`"
+        table.note(
+            f"{variable.name!r} looks like an identifier, and '.' makes it a covariate. Write "
+            f"'. - {name}' to leave it out."
+        )
+
+
+def fold(level: str) -> str:
+    """A level without its case and stray spaces."""
+    return " ".join(level.split()).casefold()

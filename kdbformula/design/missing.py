@@ -1,0 +1,117 @@
+"""Rows with missing values: counting them, and filling them in."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from kdbformula._typing import Floats, Mask
+from kdbformula.design.evaluate import evaluate
+from kdbformula.design.expressions import Expression
+from kdbformula.design.records import Labels
+from kdbformula.design.scope import Scope
+from kdbformula.design.table import Table
+from kdbformula.design.variables import Variable
+from kdbformula.design.wording import counted, listing
+from kdbformula.errors import DataError, KDBError
+
+POLICIES = ("drop", "raise", "indicator")
+
+
+class MissingCounts:
+    """Where the values of some columns are missing, by column and by treatment group."""
+
+    def __init__(
+        self, table: Table, positions: Sequence[int], treatment: Expression, scope: Scope
+    ) -> None:
+        columns = (table.column(position) for position in positions)
+        masks = ((column.name, column.missing()) for column in columns)
+        self.masks = [(name, mask) for name, mask in masks if mask.any()]
+        self.rows = np.zeros(len(table), dtype=bool)
+        for _, mask in self.masks:
+            self.rows |= mask
+        self.groups = _groups(table, treatment, scope) if self.masks else None
+
+    def __str__(self) -> str:
+        parts = [
+            f"{name!r} in {counted(int(mask.sum()), 'row')}{self._by_group(mask)}"
+            for name, mask in sorted(self.masks, key=lambda item: -item[1].sum())
+        ]
+        return listing(parts, 20)
+
+    def note_one_sided(self, table: Table) -> None:
+        if self.groups is None:
+            return
+        columns: dict[str, list[str]] = {}
+        for name, mask in self.masks:
+            codes = np.unique(self.groups.codes[mask & (self.groups.codes >= 0)])
+            if len(codes) == 1:
+                columns.setdefault(self.groups.levels[codes[0]], []).append(repr(name))
+        for level, names in columns.items():
+            table.note(
+                f"Values of {listing(names)} are missing in one group only, where "
+                f"{self.groups.name} is {level}. That can bias the comparison: check why."
+            )
+
+    def _by_group(self, mask: Mask) -> str:
+        if self.groups is None:
+            return ""
+        name, levels = self.groups.name, self.groups.levels
+        counts = np.bincount(self.groups.codes[mask] + 1, minlength=len(levels) + 1)[1:]
+        parts = [f"{n:,} with {name} = {level}" for n, level in zip(counts, levels, strict=True)]
+        return f" ({', '.join(parts)})" if counts.any() else ""
+
+
+def _groups(table: Table, treatment: Expression, scope: Scope) -> Labels | None:
+    """The treatment wherever it is known, with -1 elsewhere; None if it makes no sense there."""
+    known = ~table.missing(treatment.columns)
+    if not known.any():
+        return None
+    try:
+        variable = evaluate(treatment, table.where(known), scope)
+    except KDBError:  # raised again later if the cause lies in the rows that are kept
+        return None
+    if variable.values.ndim > 1:
+        return None
+    labels = variable.to_labels()
+    codes = np.full(len(table), -1)
+    codes[known] = labels.codes
+    return replace(labels, codes=codes) if 2 <= len(labels.levels) <= 4 else None
+
+
+def complete_rows(table: Table, counts: MissingCounts, policy: str) -> Table:
+    if not counts.masks:
+        return table
+    if policy == "raise":
+        raise DataError(
+            f"Values are missing in {table.describe(counts.rows)}: {counts}. Fill them in, or "
+            "pass missing='drop' or missing='indicator'."
+        )
+    if counts.rows.all():
+        raise DataError(
+            f"Every row has a missing value: {counts}. Leave out the emptiest columns, or keep "
+            "rows that lack only covariates with missing='indicator'."
+        )
+    table.note(
+        f"Dropped {counts.rows.sum():,} of {counted(len(table), 'row')} for missing values: "
+        f"{counts}."
+    )
+    counts.note_one_sided(table)
+    return table.where(~counts.rows)
+
+
+def fill(value: Variable | Labels, observed: Mask, weights: Floats) -> Variable | Labels:
+    """Extend a covariate from its observed rows to all: by a new level, or by its mean."""
+    if isinstance(value, Labels):
+        level = "missing"
+        while level in value.levels:
+            level = f"({level})"
+        codes = np.full(len(observed), len(value.levels))
+        codes[observed] = value.codes
+        return Labels(value.name, codes, (*value.levels, level))
+    # The mean moves with the column's units and offset, which a fixed value such as 0 would not.
+    low = value.values.min(axis=0)
+    values = np.empty((len(observed), *value.values.shape[1:]))
+    values[:] = low + np.average(value.values - low, axis=0, weights=weights[observed])
+    values[observed] = value.values
+    return Variable(value.name, "number", values)

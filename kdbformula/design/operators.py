@@ -1,0 +1,56 @@
+"""Operators on columns, with the meanings that a statistician expects."""
+
+import ast
+import operator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+ARITHMETIC = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+}
+_COMPARISONS = {
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.In: lambda x, values: pd.Series(x).isin(values),
+    ast.NotIn: lambda x, values: ~pd.Series(x).isin(values),
+}
+
+
+def calculate(op: ast.operator, left: Any, right: Any) -> Any:
+    if isinstance(op, ast.Pow) and isinstance(left, int):
+        left = np.float64(left)  # Python would work out 9**9**9 to its last digit
+    return ARITHMETIC[type(op)](as_number(left), as_number(right))
+
+
+def compare(op: ast.cmpop, left: Any, right: Any) -> Any:
+    if type(op) not in _COMPARISONS:
+        raise TypeError("compare with == or !=, not with 'is'")
+    if np.any(pd.isna(left)) or np.any(pd.isna(right)):
+        raise ValueError("it compares undefined values, such as the log of a negative number")
+    return _COMPARISONS[type(op)](left, right)
+
+
+def as_number(value: Any) -> Any:
+    """Widen flags and integers: in numpy True + True is True, and small integers overflow."""
+    kind = getattr(getattr(value, "dtype", None), "kind", "")
+    if isinstance(value, str | list | tuple) or kind in ("O", "U"):
+        raise TypeError("arithmetic needs numbers, not text or categories")
+    return value.astype(np.float64) if kind in ("b", "i", "u") else value
+
+
+def as_flag(value: Any) -> Any:
+    if not np.isin(value, (0, 1)).all():
+        raise TypeError("&, | and ! need conditions or 0/1 columns, as in (a > 1) | (b > 1)")
+    return value == 1

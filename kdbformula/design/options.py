@@ -1,0 +1,70 @@
+"""Options with a value for each row: weights, clusters and subgroups."""
+
+from typing import Any
+
+import numpy as np
+
+from kdbformula._typing import Floats
+from kdbformula.design.factors import note_suspect_levels
+from kdbformula.design.numeric import require_numbers
+from kdbformula.design.records import Labels
+from kdbformula.design.table import Table
+from kdbformula.design.variables import Variable
+from kdbformula.design.wording import counted
+from kdbformula.errors import DataError
+
+
+def without_zero_weights(table: Table, sample_weights: Any) -> Table:
+    variable = table.option(sample_weights, "sample_weights")
+    # A missing weight is refused later, and only if its row is used: a blank row has none.
+    is_stated = ~variable.missing()
+    is_zero = np.zeros(len(table), dtype=bool)
+    if is_stated.any():
+        stated = variable.take(np.flatnonzero(is_stated))
+        is_zero[is_stated] = as_weights(stated, table.where(is_stated), "sample_weights") == 0
+    if is_zero.all():
+        raise DataError(f"{_title(variable, 'sample_weights')} are all zero. Give positive ones.")
+    if is_zero.any():
+        table.note(f"Dropped {counted(int(is_zero.sum()), 'row')} whose sampling weight is zero.")
+    return table.where(~is_zero)
+
+
+def as_weights(variable: Variable, table: Table, option: str) -> Floats:
+    _require_complete(variable, table, option)
+    values = require_numbers(variable, table, option)
+    if (negative := values < 0).any():
+        raise DataError(
+            f"{_title(variable, option)} is negative in {table.describe(negative)}. Weights must "
+            "be zero or more: correct them, or remove those rows."
+        )
+    return values
+
+
+def as_groups(variable: Variable, table: Table, option: str) -> Labels:
+    _require_complete(variable, table, option)
+    labels = variable.to_labels()
+    if not variable.is_numeric:
+        note_suspect_levels(labels, table)
+    return labels
+
+
+def as_clusters(variable: Variable, table: Table) -> Labels:
+    labels = as_groups(variable, table, "cluster")
+    if len(labels.levels) < 2:
+        raise DataError(
+            f"{_title(variable, 'cluster')} puts every row in one cluster. A standard error needs "
+            "at least two: use a finer grouping, or leave the option out."
+        )
+    return labels
+
+
+def _require_complete(variable: Variable, table: Table, option: str) -> None:
+    if (missing := variable.missing()).any():
+        raise DataError(
+            f"{_title(variable, option)} is missing in {table.describe(missing)}. Fill in those "
+            "values, or remove those rows from the data before fitting."
+        )
+
+
+def _title(variable: Variable, option: str) -> str:
+    return option if variable.name == option else f"{option} {variable.name!r}"

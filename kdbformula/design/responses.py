@@ -1,0 +1,88 @@
+"""The treatment's two groups, and the outcome's numbers."""
+
+import numpy as np
+
+from kdbformula.design.factors import fold
+from kdbformula.design.numeric import require_numbers
+from kdbformula.design.records import Labels, Outcome
+from kdbformula.design.table import Table
+from kdbformula.design.variables import Variable, level_label
+from kdbformula.design.wording import counted, listing, quoted
+from kdbformula.errors import DataError
+
+# Each pair is (control, treated).
+_ANSWERS = [("0", "1"), ("0.0", "1.0"), ("false", "true"), ("no", "yes")]
+_ARMS = [("control", "treated"), ("control", "treatment"), ("untreated", "treated")]
+
+
+def as_treatment(variable: Variable, treated: object) -> Labels:
+    """Code the two levels as CONTROL and TREATED. Their order and spelling decide nothing."""
+    if variable.values.ndim > 1:
+        raise DataError(f"The treatment {variable.name!r} has several columns. Give just one.")
+    labels = variable.to_labels()
+    _check_two_groups(labels)
+    position = _plain_position(labels) if treated is None else _position_of(treated, labels)
+    codes = (labels.codes == position).astype(np.intp)
+    return Labels(labels.name, codes, (labels.levels[1 - position], labels.levels[position]))
+
+
+def as_outcome(variable: Variable, table: Table) -> Outcome:
+    if variable.kind in ("text", "category"):
+        labels = variable.to_labels()
+        levels = [fold(level) for level in labels.levels]
+        for pair in _ANSWERS:
+            if set(levels) <= set(pair):
+                numbers = np.array([float(pair.index(level)) for level in levels])
+                return Outcome(variable.name, numbers[labels.codes])
+    return Outcome(variable.name, require_numbers(variable, table, "outcome").copy())
+
+
+def _check_two_groups(labels: Labels) -> None:
+    name, n_levels = labels.name, len(labels.levels)
+    counts = np.bincount(labels.codes)
+    n_distinct = len({fold(level) for level in labels.levels})
+    if n_levels == n_distinct == 2 and counts.min() >= 2:
+        return
+    order = np.argsort(-counts, kind="stable")
+    sizes = listing([f"{labels.levels[i]!r} ({counted(counts[i], 'row')})" for i in order])
+    if n_distinct < n_levels:
+        advice = "Some differ only by case or spaces: use .str.strip().str.lower() on the column."
+    elif n_levels == 1:
+        advice = "The data must hold both treated and control rows."
+    elif n_levels > 2:
+        advice = "Keep the rows of two levels, or write a condition such as I(dose > 0)."
+    else:
+        raise DataError(
+            f"The treatment {name!r} has a group of one row: {sizes}. Each group needs at least "
+            "two rows; check the filter that made the data."
+        )
+    raise DataError(
+        f"The treatment {name!r} must have two distinct levels, but has {n_levels:,}: {sizes}. "
+        f"{advice}"
+    )
+
+
+def _plain_position(labels: Labels) -> int:
+    levels = [fold(level) for level in labels.levels]
+    for control, treated in _ANSWERS + _ARMS:
+        if set(levels) == {control, treated}:
+            return levels.index(treated)
+    first, second = labels.levels
+    raise DataError(
+        f"The treatment {labels.name!r} has the levels {first!r} and {second!r}. Say which is "
+        f"treated: treated={first!r} or treated={second!r}."
+    )
+
+
+def _position_of(treated: object, labels: Labels) -> int:
+    levels = [fold(level) for level in labels.levels]
+    wanted = fold(level_label(treated))
+    # 1, 1.0 and True are one value in Python, so each names the others.
+    synonyms = next((group for group in zip(*_ANSWERS[:3], strict=True) if wanted in group), ())
+    for spelling in (wanted, *synonyms):
+        if spelling in levels:
+            return levels.index(spelling)
+    raise DataError(
+        f"treated={treated!r} is not a level of {labels.name!r}. Choose one of "
+        f"{quoted(labels.levels)}."
+    )

@@ -1,0 +1,126 @@
+"""Every column type, reduced to five kinds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from kdbformula._typing import Ints, Mask
+from kdbformula.design.records import Labels
+from kdbformula.errors import DataError
+
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+_DATES = {"date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period"}
+_LARGEST_EXACT_INTEGER = 2.0**53
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """A column, or the value of an expression.
+
+    A number or a flag (False/True) is a float64 array with NaN where missing; a spline is a number
+    with several columns. Text, and a category that the user declared, are pandas Categoricals.
+    """
+
+    name: str
+    kind: Literal["number", "flag", "text", "category", "date"]
+    values: Any
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.kind in ("number", "flag")
+
+    def missing(self) -> Mask:
+        return np.isnan(self.values) if self.is_numeric else np.asarray(self.values.isna())
+
+    def take(self, rows: Ints) -> Variable:
+        return replace(self, values=self.values[rows])
+
+    def to_series(self) -> pd.Series:
+        """A copy for an expression to work on."""
+        dtype = {"flag": bool, "text": object}.get(self.kind)
+        return pd.Series(self.values, dtype=dtype, name=self.name, copy=True)
+
+    def to_labels(self) -> Labels:
+        """The levels in use. No value may be missing."""
+        codes, levels = pd.factorize(self.values, sort=True)
+        if self.kind == "flag":
+            levels = levels.astype(bool)
+        return Labels(self.name, codes, tuple(map(level_label, levels.tolist())))
+
+
+def read_variable(name: str, series: pd.Series) -> Variable:
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        blank = [
+            level for level in dtype.categories if isinstance(level, str) and not level.strip()
+        ]
+        values = series.array.remove_categories(blank) if blank else series.array
+        return Variable(name, "category", values)
+    if isinstance(dtype, pd.SparseDtype):
+        return read_variable(name, pd.Series(np.asarray(series)))
+
+    content = _content(series)
+    if content == "complex":
+        raise DataError(f"{name!r} holds complex numbers. Use its real part or its modulus.")
+    if content in _DATES:
+        return Variable(name, "date", series.array)
+    if content == "boolean":
+        return Variable(name, "flag", _floats(series))
+    if content in _NUMBERS:
+        values = _floats(series)
+        # Long identifiers would run together as floats, so they keep their digits as text.
+        if content != "integer" or not (np.abs(values) >= _LARGEST_EXACT_INTEGER).any():
+            return Variable(name, "number", values)
+    return Variable(name, "text", _text(name, series))
+
+
+def level_label(level: object) -> str:
+    """The same label for 1, 1.0 and "1"."""
+    if (
+        isinstance(level, float | np.floating)
+        and float(level).is_integer()
+        and -1e16 < level < 1e16
+    ):
+        return str(int(level))
+    return level.decode(errors="backslashreplace") if isinstance(level, bytes) else str(level)
+
+
+def _content(series: pd.Series) -> str:
+    """What a column holds, in the words of `pandas.api.types.infer_dtype`."""
+    by_kind = {"b": "boolean", "i": "integer", "u": "integer", "f": "floating", "c": "complex"}
+    if series.dtype.kind in by_kind:
+        return by_kind[series.dtype.kind]
+    if series.dtype.kind in "mM":
+        return "datetime"
+    if isinstance(series.dtype, pd.StringDtype):
+        return "string"
+    return types.infer_dtype(series.astype(object).dropna().to_numpy())
+
+
+def _floats(series: pd.Series) -> Any:
+    if isinstance(series.dtype, np.dtype) and series.dtype != object:
+        return np.ascontiguousarray(series.to_numpy(), dtype=np.float64)
+    if series.dtype.kind == "O":
+        series = series.astype(object)
+        return np.where(series.isna(), np.nan, series.to_numpy()).astype(np.float64)
+    return series.to_numpy(dtype=np.float64, na_value=np.nan)
+
+
+def _text(name: str, series: pd.Series) -> pd.Categorical:
+    try:
+        codes, values = pd.factorize(series)
+    except (TypeError, NotImplementedError) as error:
+        raise DataError(
+            f"{name!r} holds lists or other compound values. Give it one number or label per row."
+        ) from error
+    labels = [level_label(value) for value in values.tolist()]
+    # Blank text is how Stata, SAS and spreadsheets write a missing label.
+    levels = sorted({label for label in labels if label.strip()})
+    positions = {level: position for position, level in enumerate(levels)}
+    recode = np.array([*(positions.get(label, -1) for label in labels), -1])
+    return pd.Categorical.from_codes(recode[codes], pd.Index(levels, dtype=object))
