@@ -1,0 +1,120 @@
+"""K ≈ LᵀL + diag(residual), by blocked randomly pivoted Cholesky, without ever forming K.
+
+Chen, Epperly, Tropp and Webber, "Randomly pivoted Cholesky: practical approximation of a kernel
+matrix with few entry evaluations".
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kdbformula._runtime import tick
+from kdbformula._typing import Floats, Ints
+from kdbformula.kernels.kernel import BLOCK_ENTRIES, Kernel, blocks, refuse_indefinite
+
+_N_PROBES = 128
+_EXHAUSTED = 1e-13  # a residual this far below the diagonal is rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """What the factor misses of ``K @ vector``, measured exactly at some random rows."""
+
+    rows: Ints
+    chances: Floats  # the probability of drawing each of `rows`
+    missed: Floats  # ((K − LᵀL − diag(residual)) @ vector)[rows]
+    coherence: float  # mean squared correlation of the residual kernel between different rows
+
+
+class Factor:
+    """A factor of the kernel matrix of `points` that can grow in place."""
+
+    def __init__(
+        self, kernel: Kernel, points: Floats, max_rank: int, rng: np.random.Generator
+    ) -> None:
+        self.kernel, self.points, self._rng = kernel, points, rng
+        self.max_rank = min(max_rank, len(points))
+        self.rank = 0
+        self.residual = kernel.diagonal(points)  # the diagonal of K − LᵀL
+        self._noise = _EXHAUSTED * np.abs(self.residual)
+        self._check_residual()
+        # Pages are committed only when written, so reserving every row now avoids copies later.
+        self._storage = np.empty((self.max_rank, len(points)))
+
+    @property
+    def features(self) -> Floats:
+        """L, of shape (rank, rows)."""
+        return self._storage[: self.rank]
+
+    def grow(self, rank: int, attention: Floats, until: float = 0.0) -> None:
+        """Add pivots up to `rank`, or until ``attention @ residual`` falls to `until`.
+
+        A row is drawn in proportion to its residual times its `attention`.
+        """
+        rank = min(rank, self.max_rank)
+        while self.rank < rank and attention @ self.residual > until:
+            tick(f"factoring the kernel, rank {self.rank}")
+            # Small early blocks let the residuals steer; later ones are larger, for speed.
+            size = min(int(np.clip(self.rank // 2, 32, 128)), rank - self.rank)
+            self._add_pivots(np.unique(self._draw(attention * self.residual, size)))
+
+    def probe(self, vector: Floats, attention: Floats) -> Probe | None:
+        """Sample rows as `grow` does, at a cost linear in N. None if nothing is missed there."""
+        mass = attention * self.residual
+        if not mass.any():
+            return None
+        rows = self._draw(mass, _N_PROBES)
+        sampled, residual = self.features[:, rows], self.residual[rows]
+        exact = self.kernel.times(self.points[rows], self.points, vector)
+        missed = exact - sampled.T @ (self.features @ vector) - residual * vector[rows]
+        core = self.kernel(self.points[rows], self.points[rows]) - sampled.T @ sampled
+        squared = np.minimum(core**2 / np.outer(residual, residual), 1.0)
+        coherence = squared[rows[:, None] != rows].sum() / (len(rows) * (len(rows) - 1))
+        return Probe(rows, mass[rows] / mass.sum(), missed, float(coherence))
+
+    def squared_norm(self, vector: Floats) -> float:
+        """An estimate of ``vector @ K @ vector``, the part that the factor misses included."""
+        captured = float(np.sum((self.features @ vector) ** 2))
+        probe = self.probe(vector, np.abs(vector))
+        if probe is None:
+            return captured
+        # If the residual R has eigenvalues of about one size, vᵀRv is |Rv|² over that size.
+        residual = self.residual[probe.rows]
+        image = probe.missed + residual * vector[probe.rows]
+        size = probe.coherence + probe.chances.mean()
+        return captured + float(np.mean(image**2 / residual) / size)
+
+    def _draw(self, mass: Floats, size: int) -> Ints:
+        cumulative = np.cumsum(mass)
+        spots = (np.arange(size) + self._rng.random(size)) / size * cumulative[-1]
+        return np.searchsorted(cumulative, spots)
+
+    def _add_pivots(self, candidates: Ints) -> None:
+        from scipy.linalg import lapack
+
+        known = self.features[:, candidates]
+        core = self.kernel(self.points[candidates], self.points[candidates]) - known.T @ known
+        # Candidates that nearly repeat one another wait for a later block.
+        floor = max(1e-6 * core.diagonal().max(), self._noise[candidates].min())
+        triangle, order, size, _ = lapack.dpstrf(core, tol=floor, lower=1)
+        if size == 0 or core.diagonal().max() <= floor:
+            self.residual[candidates] = 0.0
+            return
+        chosen = order[:size] - 1
+        pivots, known = self.points[candidates[chosen]], known[:, chosen].T.copy()
+        inverse = np.tril(lapack.dtrtri(triangle[:size, :size], lower=1)[0])
+        added = self._storage[self.rank : self.rank + size]
+        for rows in blocks(len(self.points), BLOCK_ENTRIES // size):
+            block = self.kernel(pivots, self.points[rows])
+            if self.rank:
+                block -= known @ self.features[:, rows]
+            np.matmul(inverse, block, out=added[:, rows])
+            self.residual[rows] -= np.einsum("ij,ij->j", added[:, rows], added[:, rows])
+        self.rank += size
+        self.residual[candidates[chosen]] = 0.0
+        self._check_residual()
+
+    def _check_residual(self) -> None:
+        if callable(self.kernel.shape) and self.residual.min() < -1e9 * self._noise.max():
+            refuse_indefinite("its Cholesky factorisation met a negative pivot")
+        self.residual[self.residual <= self._noise] = 0.0

@@ -1,0 +1,150 @@
+"""Kernel functions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NoReturn
+
+import numpy as np
+
+from kdbformula._runtime import tick
+from kdbformula._typing import Floats
+from kdbformula.errors import KDBError
+
+KernelFunction = Callable[[Floats, Floats], Floats]
+SHAPES = ("gaussian", "laplace", "matern")
+
+BLOCK_ENTRIES = 1 << 18  # entries in a working block, small enough to stay in cache
+_LARGEST_SAFE_NORM = 1e4  # past this squared norm, |a|² + |b|² − 2ab loses too many digits
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """``amplitude * shape(distance / bandwidth) + linear * a·b``, or the user's own function."""
+
+    shape: str | KernelFunction  # one of SHAPES, "energy", or a function
+    bandwidth: float | Floats = 1.0  # one, or one for each column
+    amplitude: float = 1.0
+    linear: float = 0.0
+
+    def __call__(self, a: Floats, b: Floats) -> Floats:
+        if callable(self.shape):
+            return _call_checked(self.shape, a, b)
+        if self.shape == "energy":
+            return _energy(a, b)
+        exact = self.shape == "laplace"  # its square root magnifies rounding near zero
+        matrix = profile(self.shape, minus_squared(a / self.bandwidth, b / self.bandwidth, exact))
+        if self.amplitude != 1.0:
+            matrix *= self.amplitude
+        if self.linear:
+            matrix += (self.linear * a) @ b.T
+        return matrix
+
+    def diagonal(self, points: Floats) -> Floats:
+        if callable(self.shape):
+            parts = (points[rows] for rows in blocks(len(points), 64))
+            return np.concatenate([self(part, part).diagonal() for part in parts])
+        norms = np.einsum("ij,ij->i", points, points)
+        if self.shape == "energy":
+            return 2.0 * np.sqrt(norms)
+        return self.amplitude + self.linear * norms
+
+    def matrix(self, points: Floats) -> Floats:
+        """The whole kernel matrix, built in blocks so that it is the only large array."""
+        matrix = np.empty((len(points), len(points)))
+        for rows in blocks(len(points), 512):
+            for columns in blocks(rows.stop, 512):
+                matrix[rows, columns] = self(points[rows], points[columns])
+                matrix[columns, rows] = matrix[rows, columns].T
+        return matrix
+
+    def times(self, a: Floats, b: Floats, weights: Floats) -> Floats:
+        """``self(a, b) @ weights`` without forming the matrix."""
+        product = np.zeros((len(a), *weights.shape[1:]))
+        for rows in blocks(len(a), 512):
+            tick("evaluating the kernel")
+            for columns in blocks(len(b), BLOCK_ENTRIES // (rows.stop - rows.start)):
+                product[rows] += self(a[rows], b[columns]) @ weights[columns]
+        return product
+
+
+def blocks(length: int, size: int) -> list[slice]:
+    return [slice(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+def minus_squared(a: Floats, b: Floats, exact: bool = False) -> Floats:
+    """Minus the squared distance from each row of `a` to each row of `b`."""
+    a_norms, b_norms = np.einsum("ij,ij->i", a, a), np.einsum("ij,ij->i", b, b)
+    if exact or min(a_norms.max(), b_norms.max()) > _LARGEST_SAFE_NORM:
+        from scipy.spatial.distance import cdist
+
+        return -cdist(a, b, "sqeuclidean")
+    # Two extra columns fold the norms into a single matrix product.
+    left = np.column_stack([2.0 * a, -a_norms, np.ones(len(a))])
+    right = np.column_stack([b, np.ones(len(b)), -b_norms])
+    return left @ right.T
+
+
+def profile(shape: str, minus_d2: Floats) -> Floats:
+    """The kernel at minus the squared scaled distance. Overwrites its argument."""
+    if shape == "gaussian":
+        return np.exp(minus_d2, out=minus_d2)
+    distance = np.sqrt(np.abs(minus_d2, out=minus_d2), out=minus_d2)
+    if shape == "laplace":
+        return np.exp(-distance)
+    distance *= np.sqrt(5.0)  # Matérn with smoothness 5/2
+    return (1.0 + distance * (1.0 + distance / 3.0)) * np.exp(-distance)
+
+
+def profile_and_slope(shape: str, minus_d2: Floats) -> tuple[Floats, Floats]:
+    """`profile`, and its derivative in `minus_d2`."""
+    if shape == "gaussian":
+        values = profile(shape, minus_d2)
+        return values, values
+    distance = np.sqrt(np.abs(minus_d2))
+    values = profile(shape, minus_d2)
+    if shape == "laplace":
+        return values, values / (2.0 * np.where(distance > 1e-6, distance, np.inf))
+    distance *= np.sqrt(5.0)
+    return values, 5.0 / 6.0 * (1.0 + distance) * np.exp(-distance)
+
+
+def _energy(a: Floats, b: Floats) -> Floats:
+    from scipy.spatial.distance import cdist
+
+    # The norms make −distance positive semi-definite, and cancel between equal total weights.
+    return np.linalg.norm(a, axis=1)[:, None] + np.linalg.norm(b, axis=1) - cdist(a, b)
+
+
+def _call_checked(function: KernelFunction, a: Floats, b: Floats) -> Floats:
+    contract = "kernel(A, B) must return a finite matrix of shape (len(A), len(B))"
+    try:
+        matrix = np.array(function(a.copy(), b.copy()), dtype=float)
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise KDBError(f"The kernel function failed with {error!r}. {contract}.") from error
+    if matrix.shape != (len(a), len(b)):
+        raise KDBError(f"{contract}: expected shape {(len(a), len(b))}, got {matrix.shape}.")
+    if not np.isfinite(matrix).all():
+        raise KDBError(f"{contract}, but it returned NaN or infinity.")
+    return matrix
+
+
+def check_positive_semidefinite(matrix: Floats) -> None:
+    size = float(np.abs(matrix).max())
+    if size == 0.0:
+        raise KDBError("kernel(A, A) is zero everywhere, so it measures no imbalance.")
+    if np.abs(matrix - matrix.T).max() > 1e-7 * size:
+        refuse_indefinite("kernel(A, A) is not symmetric")
+    try:
+        np.linalg.cholesky(matrix + 1e-9 * size * len(matrix) * np.eye(len(matrix)))
+    except np.linalg.LinAlgError:
+        refuse_indefinite("kernel(A, A) has a negative eigenvalue on these data")
+
+
+def refuse_indefinite(evidence: str) -> NoReturn:
+    raise KDBError(
+        f"The kernel function is not positive semi-definite: {evidence}, so it defines no "
+        "distance to minimise. Return a similarity, not a distance, and compute it in float64; "
+        f"or use one of kernel={SHAPES}."
+    ) from None
