@@ -1,0 +1,126 @@
+"""Linear constraints on the weights: their support, their rank and their feasibility."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from kdbformula._runtime import tick
+from kdbformula._typing import Floats, Mask
+from kdbformula.errors import SolverError
+
+SATISFIED = 1e-6  # a standardised violation below this counts as none
+_SAME = 1e-11
+_LP_COLUMNS = 2_000
+
+
+class Infeasible(Exception):
+    """No weights meet the constraints."""
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """Weights are non-negative, sum to one in each group, and keep `moments @ w` near `target`."""
+
+    sizes: tuple[int, ...]  # the groups are consecutive runs of variables
+    moments: Floats  # (moments, variables), standardised
+    target: Floats  # (moments,)
+    tolerance: Floats  # (moments,)
+    allowed: Mask  # (variables,), False where the weight must be zero
+    caps: tuple[float, ...] | None = None  # the largest weight in each group
+    price: float | None = None  # if given, a moment may be missed, at this cost per unit
+
+    @property
+    def groups(self) -> list[slice]:
+        return [slice(*ends) for ends in pairwise(np.cumsum([0, *self.sizes]))]
+
+    @property
+    def sums(self) -> Floats:
+        return np.repeat(np.eye(len(self.sizes)), self.sizes, axis=1)
+
+    def excess(self, weights: Floats) -> Floats:
+        """How far each moment lies outside its tolerance."""
+        return np.maximum(np.abs(self.moments @ weights - self.target) - self.tolerance, 0.0)
+
+
+def require_feasible(constraints: Constraints) -> None:
+    if least_widening(constraints)[0] > 1e-3 * SATISFIED:
+        raise Infeasible
+
+
+def support(constraints: Constraints) -> Mask:
+    """The variables that can be positive.
+
+    A target at the very edge of a moment's range, such as a level that the target population
+    lacks, forces weights to zero. Left in, they give the solver no interior to move in.
+    """
+    live = constraints.allowed.copy()
+    while True:
+        n_live = np.count_nonzero(live)
+        for moment, target, tolerance in zip(
+            constraints.moments, constraints.target, constraints.tolerance, strict=True
+        ):
+            for sign in (1.0, -1.0):
+                values = np.where(live, sign * moment, np.inf)
+                lowest = [values[group].min() for group in constraints.groups]
+                room = sign * target + tolerance - sum(lowest)
+                if room < -SATISFIED:
+                    raise Infeasible
+                if room < _SAME:
+                    live &= values <= np.repeat(lowest, constraints.sizes) + _SAME
+        if np.count_nonzero(live) == n_live:
+            return live
+
+
+def independent_rows(matrix: Floats, target: Floats) -> tuple[Floats, Floats]:
+    """Equivalent equalities of full rank, orthogonal, with entries of about unit size."""
+    gram = matrix @ matrix.T
+    norms = np.sqrt(gram.diagonal())
+    norms = np.maximum(norms, 1e-3 * norms.min(where=norms >= 1, initial=np.inf))
+    values, vectors = np.linalg.eigh(gram / np.outer(norms, norms))
+    kept = values > 1e-13 * values[-1]
+    if np.linalg.norm(vectors[:, ~kept].T @ (target / norms)) * norms.min() > SATISFIED:
+        raise Infeasible
+    transform = (vectors[:, kept] * np.sqrt(matrix.shape[1] / values[kept])).T / norms
+    return transform @ matrix, transform @ target
+
+
+def least_widening(constraints: Constraints) -> tuple[float, Mask]:
+    """The least amount to add to every tolerance for feasibility, and the moments that need it.
+
+    cvxopt never reports an infeasible QP, so a linear programme decides. Its solution uses few
+    variables, so large problems start from a subset and add those that would improve it.
+    """
+    from scipy.optimize import linprog
+
+    moments, target, tolerance = constraints.moments, constraints.target, constraints.tolerance
+    if not len(moments):
+        return 0.0, np.zeros(0, dtype=bool)
+    sums = constraints.sums
+    chosen = np.zeros_like(constraints.allowed)
+    for group in constraints.groups:
+        allowed = group.start + np.flatnonzero(constraints.allowed[group])
+        chosen[allowed[:: len(allowed) // _LP_COLUMNS + 1]] = True
+    while True:
+        tick("checking that the moments can be met")
+        part = moments[:, chosen]
+        found = linprog(
+            np.append(np.zeros(part.shape[1]), 1.0),
+            A_ub=np.column_stack([np.vstack([part, -part]), -np.ones(2 * len(part))]),
+            b_ub=np.concatenate([tolerance + target, tolerance - target]),
+            A_eq=np.column_stack([sums[:, chosen], np.zeros(len(sums))]),
+            b_eq=np.ones(len(sums)),
+            options={"presolve": False},
+        )
+        if not found.success:
+            raise SolverError(
+                f"Could not tell whether the moments can be met ({found.message}). Look for "
+                "covariates with extreme outliers, or pass moments=False."
+            )
+        above, below = np.split(found.ineqlin.marginals, 2)
+        gain = (above - below) @ moments + found.eqlin.marginals @ sums
+        gain[chosen | ~constraints.allowed] = 0.0
+        if found.fun <= 0.0 or gain.max() < 1e-9:
+            return max(float(found.fun), 0.0), np.abs(above - below) > 1e-9
+        best = np.argsort(gain)[-_LP_COLUMNS // 4 :]
+        chosen[best[gain[best] > 0]] = True

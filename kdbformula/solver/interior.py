@@ -1,0 +1,127 @@
+"""cvxopt's interior-point method, given the programme as functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from kdbformula._runtime import tick
+from kdbformula._typing import Floats
+from kdbformula.solver.programme import Iterate, Programme
+
+
+def interior_point(
+    programme: Programme, gap: float, feasibility: float, start: Iterate | None = None
+) -> Iterate | None:
+    """Return the point that cvxopt calls optimal at this absolute `gap`, or None."""
+    import cvxopt
+
+    form = _ConeForm(programme)
+    options = {
+        "show_progress": False,
+        "abstol": gap * form.scale,
+        # The objective omits a large constant, so a relative test would pass far too early.
+        "reltol": 1e-30,
+        "feastol": feasibility,
+        "maxiters": 80,
+        "refinement": 1,
+    }
+    try:
+        found = cvxopt.solvers.coneqp(
+            form.P,
+            cvxopt.matrix(programme.linear[form.live]),
+            form.G,
+            cvxopt.matrix(form.h),
+            A=form.A,
+            b=cvxopt.matrix(form.scale * programme.b),
+            initvals=start and {k: cvxopt.matrix(v) for k, v in form.initial(start, gap).items()},
+            kktsolver=form.kktsolver,
+            options=options,
+        )
+    except (ValueError, ArithmeticError):  # how cvxopt reports a breakdown at its first step
+        return None
+    if found["status"] != "optimal":
+        return None
+    x = np.clip(form.embed(_view(found["x"])) / form.scale, programme.lower, programme.upper)
+    return Iterate(x, -_view(found["y"]), found["iterations"])
+
+
+def _view(matrix: Any) -> Floats:
+    return np.asarray(matrix)[:, 0]
+
+
+def _accumulate(y: Any, product: Floats, alpha: float, beta: float) -> None:
+    target = _view(y)
+    target[:] = alpha * product + beta * target if beta else alpha * product
+
+
+class _ConeForm:
+    """The programme without its fixed variables, the rest scaled so that weights are near one."""
+
+    def __init__(self, programme: Programme) -> None:
+        self.programme = programme
+        self.live = np.flatnonzero(programme.lower < programme.upper)
+        self.capped = np.flatnonzero(np.isfinite(programme.upper[self.live]))
+        self.scale = float(len(self.live))
+        bounds = [-programme.lower[self.live], programme.upper[self.live][self.capped]]
+        self.h = self.scale * np.concatenate(bounds)
+
+    def embed(self, values: Floats) -> Floats:
+        full = np.zeros(len(self.programme.ridge))
+        full[self.live] = values
+        return full
+
+    def bounds(self, x: Floats) -> Floats:
+        return np.concatenate([-x, x[self.capped]])
+
+    def bounds_transposed(self, z: Floats) -> Floats:
+        x = -z[: len(self.live)]
+        x[self.capped] += z[len(self.live) :]
+        return x
+
+    def P(self, x: Any, y: Any, alpha: float = 1.0, beta: float = 0.0) -> None:
+        full = self.embed(_view(x)) / self.scale
+        product = self.programme.times(full) + self.programme.ridge * full
+        _accumulate(y, product[self.live], alpha, beta)
+
+    def G(self, x: Any, y: Any, trans: str = "N", alpha: float = 1.0, beta: float = 0.0) -> None:
+        apply = self.bounds if trans == "N" else self.bounds_transposed
+        _accumulate(y, apply(_view(x)), alpha, beta)
+
+    def A(self, x: Any, y: Any, trans: str = "N", alpha: float = 1.0, beta: float = 0.0) -> None:
+        A = self.programme.A
+        product = A @ self.embed(_view(x)) if trans == "N" else (_view(x) @ A)[self.live]
+        _accumulate(y, product, alpha, beta)
+
+    def kktsolver(self, scaling: dict[str, Any]) -> Callable[[Any, Any, Any], None]:
+        tick("solving for the weights")
+        di = _view(scaling["di"]).copy()
+        barrier = di[: len(self.live)] ** 2
+        barrier[self.capped] += di[len(self.live) :] ** 2
+        stiffness = self.programme.ridge[self.live] + self.scale * barrier
+        try:
+            step = self.programme.step_solver(self.embed(1.0 / stiffness))
+        except np.linalg.LinAlgError as error:
+            raise ArithmeticError from error  # what cvxopt expects of a singular system
+
+        def solve(x: Any, y: Any, z: Any) -> None:
+            force = _view(x) + self.bounds_transposed(di**2 * _view(z))
+            u, multipliers = step(self.embed(force), _view(y) / self.scale)
+            _view(x)[:] = self.scale * u[self.live]
+            _view(y)[:] = -multipliers
+            _view(z)[:] = di * (self.bounds(_view(x)) - _view(z))
+
+        return solve
+
+    def initial(self, start: Iterate, gap: float) -> dict[str, Floats]:
+        """`start` in cvxopt's variables, moved just inside the bounds."""
+        x = self.scale * start.x[self.live]
+        gradient = self.programme.gradient(start)[self.live]
+        slack, price = self.h - self.bounds(x), -self.bounds(gradient)
+        at_bound = slack < 1e-9
+        return {
+            "x": x,
+            "y": -start.multipliers,
+            "s": np.maximum(slack, 1e-3 * gap),
+            "z": np.maximum(price * at_bound, 1e-3 * gap / (1.0 + slack)),
+        }

@@ -1,0 +1,133 @@
+"""The solver's one seam: the quadratic term P, as a dense matrix or as a factor."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Protocol
+
+import numpy as np
+
+from kdbformula._typing import Floats, Ints
+
+Solve = Callable[[Floats], Floats]
+
+_GRAM_BLOCK = 4_096
+_SIZE_WORTH_THREADS = 3_000
+
+
+class Quadratic(Protocol):
+    def times(self, vector: Floats) -> Floats:
+        """``P @ vector``."""
+
+    def solver(self, compliance: Floats) -> Solve:
+        """A function applying the inverse of ``P + diag(1 / compliance)`` to each row it is given.
+
+        Variables with zero compliance are held at zero. Raises LinAlgError if that matrix is not
+        positive definite.
+        """
+
+
+def cholesky_solver(matrix: Floats) -> Solve:
+    """Apply the inverse of a positive definite matrix, which is overwritten, to rows."""
+    from scipy.linalg import cho_factor, cho_solve
+
+    if len(matrix) < _SIZE_WORTH_THREADS:
+        factor = cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+    else:  # numpy's version copies, but its BLAS has the threads
+        factor = np.linalg.cholesky(matrix).T, False
+    return lambda rows: cho_solve(factor, rows.T, check_finite=False).T
+
+
+class DenseQuadratic:
+    def __init__(self, matrix: Floats) -> None:
+        self.matrix = matrix
+
+    def times(self, vector: Floats) -> Floats:
+        return self.matrix @ vector
+
+    def solver(self, compliance: Floats) -> Solve:
+        free = np.flatnonzero(compliance)
+        if not free.size:
+            return np.zeros_like
+        system = np.empty((len(free), len(free)))
+        for start in range(0, len(free), 128):  # several times faster than np.ix_
+            rows = self.matrix[free[start : start + 128]]
+            np.take(rows, free, axis=1, out=system[start : start + 128], mode="clip")
+        system.flat[:: len(free) + 1] += 1.0 / compliance[free]
+        solve_free = cholesky_solver(system)
+
+        def solve(rows: Floats) -> Floats:
+            solution = np.zeros_like(rows)
+            solution[:, free] = solve_free(rows[:, free])
+            return solution
+
+        return solve
+
+
+class FactorQuadratic:
+    """P with blocks ``coupling[g, h] * features[g].T @ features[h]``, one block for each group."""
+
+    def __init__(self, features: Floats, sizes: Sequence[int], coupling: Floats) -> None:
+        self.features = features  # (rank, variables)
+        self.groups = [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]))]
+        values, vectors = np.linalg.eigh(coupling)
+        kept = values > 1e-12 * values[-1]
+        self.mixing = vectors[:, kept] * np.sqrt(values[kept])  # coupling = mixing @ mixing.T
+        self._compliance: Floats = np.zeros(features.shape[1])
+        self._grams: list[Floats | None] = [None] * len(sizes)
+
+    def times(self, vector: Floats) -> Floats:
+        return self._expand(self._reduce(vector[None]))[0]
+
+    def solver(self, compliance: Floats) -> Solve:
+        # Woodbury's identity, which leaves a system the size of the rank.
+        rank, n_parts = len(self.features), self.mixing.shape[1]
+        system = np.zeros((n_parts, rank, n_parts, rank))
+        for mixing, gram in zip(self.mixing, self._updated_grams(compliance), strict=True):
+            for j, k in np.ndindex(n_parts, n_parts):
+                system[j, :, k] += mixing[j] * mixing[k] * gram
+        square = system.reshape(n_parts * rank, -1)
+        square.flat[:: len(square) + 1] += 1.0
+        solve_small = cholesky_solver(square)
+
+        def solve(rows: Floats) -> Floats:
+            solution = self._expand(solve_small(self._reduce(rows * compliance)))
+            np.subtract(rows, solution, out=solution)
+            solution *= compliance
+            return solution
+
+        return solve
+
+    def _reduce(self, rows: Floats) -> Floats:
+        sums = np.stack([rows[:, group] @ self.features[:, group].T for group in self.groups], 1)
+        return (self.mixing.T @ sums).reshape(len(rows), -1)
+
+    def _expand(self, reduced: Floats) -> Floats:
+        mixed = self.mixing @ reduced.reshape(len(reduced), self.mixing.shape[1], -1)
+        rows = np.empty((len(reduced), self.features.shape[1]))
+        for index, group in enumerate(self.groups):
+            np.matmul(mixed[:, index].copy(), self.features[:, group], out=rows[:, group])
+        return rows
+
+    def _updated_grams(self, compliance: Floats) -> list[Floats]:
+        """``L diag(compliance) Lᵀ`` by group. Updated in place when few rows changed."""
+        grams: list[Floats] = []
+        for group, gram in zip(self.groups, self._grams, strict=True):
+            features, wanted = self.features[:, group], compliance[group]
+            change: Floats = wanted - self._compliance[group]
+            if gram is None or np.count_nonzero(change) >= np.count_nonzero(wanted):
+                gram, change = np.zeros((len(features), len(features))), wanted
+            for sign in (1.0, -1.0):
+                _add_gram(gram, features, np.flatnonzero(sign * change > 0), change, sign)
+            grams.append(gram)
+        self._grams, self._compliance = list(grams), compliance.copy()
+        return grams
+
+
+def _add_gram(gram: Floats, features: Floats, columns: Ints, weights: Floats, sign: float) -> None:
+    for start in range(0, len(columns), _GRAM_BLOCK):
+        chosen = columns[start : start + _GRAM_BLOCK]
+        block = np.empty((len(features), len(chosen)))
+        for source, target in zip(features, block, strict=True):  # far faster than features[:, c]
+            source.take(chosen, out=target, mode="clip")
+        block *= np.sqrt(sign * weights[chosen])
+        (np.add if sign > 0 else np.subtract)(gram, block @ block.T, out=gram)

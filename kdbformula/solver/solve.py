@@ -1,0 +1,149 @@
+"""From an objective and constraints to verified weights."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from kdbformula._typing import Floats, Mask
+from kdbformula.errors import SolverError
+from kdbformula.solver.constraints import (
+    SATISFIED,
+    Constraints,
+    independent_rows,
+    require_feasible,
+    support,
+)
+from kdbformula.solver.interior import interior_point
+from kdbformula.solver.newton import newton
+from kdbformula.solver.programme import Iterate, Programme
+from kdbformula.solver.quadratic import Quadratic
+
+_SIZE_WORTH_NEWTON = 500  # up to here cvxopt is quick from a cold start
+_LEAST_RIDGE = 1e-13  # relative to the kernel: the rounding in its entries
+_RIDGE_FOR_NEWTON = 1e-9
+# The duality gap that is accepted, as a share of the ridge term. Its square root bounds the
+# relative error of the weights. cvxopt is asked for far less first.
+_ACCEPTED_GAP = 1e-6
+_ACCEPTED_GAP_WITHOUT_RIDGE = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """``½ wᵀ(P + diag(ridge))w + linear·w``."""
+
+    quadratic: Quadratic
+    linear: Floats
+    ridge: Floats
+    scale: float  # the typical size of P's diagonal
+
+
+@dataclass(frozen=True)
+class SolverReport:
+    name: str
+    status: str
+    iterations: int
+    violation: float  # the largest error in a constraint or an estimating equation
+    gap: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    weights: Floats
+    used: Mask  # an interior point never reaches zero, so the slope says which weights are in
+    reserve: Floats  # the objective's slope at each zero weight: how far it is from being used
+    report: SolverReport
+
+
+def solve(
+    objective: Objective, constraints: Constraints, guess: Floats | None = None, quick: bool = False
+) -> Solution:
+    """Minimise the objective, and check the constraints and the duality gap of the answer.
+
+    `guess` holds the weights of a similar problem. With `quick`, Newton's answer is checked
+    directly, and cvxopt is only the fallback. Raises Infeasible or SolverError.
+    """
+    live = constraints.allowed if constraints.price else support(constraints)
+    programme = _standard_form(objective, constraints, live)
+    n = programme.n_weights
+    uniform = live / (constraints.sums @ live @ constraints.sums)
+    floor = _ACCEPTED_GAP_WITHOUT_RIDGE * (objective.scale + (constraints.price or 0.0))
+
+    start = None
+    steep = objective.ridge[live].min() > _RIDGE_FOR_NEWTON * objective.scale
+    if steep and (quick or n > _SIZE_WORTH_NEWTON):
+        # A little weight everywhere if the guess leaves a group with none.
+        usable = guess is not None and (constraints.sums @ (guess * live)).all()
+        first = np.zeros(len(programme.ridge))
+        first[:n] = guess if usable else uniform
+        ceiling = 1e3 * (objective.scale + objective.ridge.max() + programme.linear[n:].sum())
+        start = newton(programme, first, ceiling)
+    if start is None and not constraints.price:
+        require_feasible(constraints)
+
+    least_objective = float(programme.ridge[:n] @ uniform**2)
+    for name, point in _attempts(programme, start, quick, least_objective, floor):
+        weights, gradient = point.x[:n], programme.gradient(point)
+        gap = programme.duality_gap(point, gradient)
+        violation = float(np.abs(constraints.sums @ weights - 1.0).max())
+        if not constraints.price:
+            violation = max(violation, constraints.excess(weights).max(initial=0.0))
+        accepted = _ACCEPTED_GAP * float(programme.ridge[:n] @ weights**2)
+        if violation <= SATISFIED and gap <= max(accepted, floor):
+            report = SolverReport(name, "optimal", point.iterations, violation, gap)
+            weights = weights / (constraints.sums @ weights @ constraints.sums)
+            reserve = np.where(live, np.maximum(gradient[:n], 0.0), np.inf)
+            return Solution(weights, programme.ridge[:n] * weights > reserve, reserve, report)
+    raise SolverError(
+        "cvxopt did not reach a verified optimum, so no weights are returned. The problem is "
+        "badly conditioned: try a larger ridge (such as 0.003), a small tolerance (such as 0.01), "
+        "fewer moments, or transforming covariates that have extreme outliers."
+    )
+
+
+def _attempts(
+    programme: Programme, start: Iterate | None, quick: bool, least_objective: float, floor: float
+) -> Iterator[tuple[str, Iterate]]:
+    """Candidate solutions, the cheapest first."""
+    gap = max(1e-4 * _ACCEPTED_GAP * least_objective, 1e-4 * floor)
+    if start is not None:
+        if quick:
+            yield "Newton", start
+        if point := interior_point(programme, gap, 1e-9, start):
+            steps = start.iterations + point.iterations
+            yield "Newton, then cvxopt", Iterate(point.x, point.multipliers, steps)
+    # Rounding can stall cvxopt just short of the tightest target.
+    for slackening, feasibility in ((1.0, 1e-10), (30.0, 1e-9), (3e3, 1e-8)):
+        if point := interior_point(programme, gap * slackening, feasibility):
+            yield "cvxopt", point
+
+
+def _standard_form(objective: Objective, constraints: Constraints, live: Mask) -> Programme:
+    """Give each moment that need not be exact slack variables, so that all rows are equalities."""
+    n, price = len(live), constraints.price
+    loose = (constraints.tolerance > 0) | (price is not None)
+    A, b = independent_rows(
+        np.vstack([constraints.sums, constraints.moments[~loose]]) * live,
+        np.concatenate([np.ones(len(constraints.sizes)), constraints.target[~loose]]),
+    )
+    ridge = np.maximum(objective.ridge, _LEAST_RIDGE * objective.scale)
+    caps = np.repeat(constraints.caps, constraints.sizes) if constraints.caps else np.inf
+    # Rows of `variables`: ridge, linear term, lower bound, upper bound.
+    variables = np.stack([ridge, objective.linear, np.zeros(n), np.where(live, caps, 0.0)])
+    if loose.any():
+        tolerance = constraints.tolerance[loose]
+        identity, bounded = np.eye(len(tolerance)), tolerance > 0
+        # Free within the tolerance; the slight ridge there only keeps the dual smooth.
+        slight = 1e-6 * ridge[live].min() / n
+        columns = [identity[:, bounded]]
+        slacks = [(slight, 0.0, -width, width) for width in tolerance[bounded]]
+        if price:
+            # An absolute-value cost leaves a moment exact unless it has to give way.
+            columns += [identity, -identity]
+            slacks += [(0.01 * price, price, 0.0, np.inf)] * (2 * len(tolerance))
+        variables = np.hstack([variables, np.array(slacks).T])
+        exact_rows = np.hstack([A, np.zeros((len(A), len(slacks)))])
+        A = np.vstack([exact_rows, np.hstack([constraints.moments[loose] * live, *columns])])
+        b = np.concatenate([b, constraints.target[loose]])
+    ridge, linear, lower, upper = variables
+    return Programme(objective.quadratic, n, ridge, linear, A, b, lower, upper)
