@@ -1,0 +1,89 @@
+"""Calibration: the weights nearest to the sampling weights that match the target's moments.
+
+Entropy balancing (Hainmueller) and the exponential-tilting calibration of Chan, Yam and Zhang are
+the same estimator. Their empirical-likelihood calibration differs only in the tilt.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NoReturn
+
+import numpy as np
+
+from kdbformula._typing import Floats
+from kdbformula.design import Design
+from kdbformula.errors import SolverError
+from kdbformula.methods.contract import Equations, Method, Options, Weighting
+from kdbformula.methods.estimands import base_weights, free_groups, normalized, target_weights
+from kdbformula.methods.moments import Conditions, infeasible_error, moment_conditions
+from kdbformula.solver.constraints import SATISFIED, Infeasible, require_feasible, support
+from kdbformula.solver.convex import Loss, index_basis, minimize_index
+
+
+def exponential(index: Floats) -> tuple[Floats, Floats, Floats]:
+    tilt = np.exp(index)
+    return tilt, tilt, tilt
+
+
+def _empirical_likelihood(index: Floats) -> tuple[Floats, Floats, Floats]:
+    return -np.log1p(-index), 1 / (1 - index), (1 - index) ** -2
+
+
+def fit(design: Design, options: Options, tilt: Loss = exponential) -> Weighting:
+    """`tilt` is a convex loss whose slope multiplies each sampling weight."""
+    codes, groups = design.treatment.codes, free_groups(options.estimand)
+    rows = np.concatenate([np.flatnonzero(codes == code) for code in groups])
+    conditions = moment_conditions(design, design.moments, options.estimand, rows)
+    try:
+        live = rows[support(conditions.constraints)]
+    except Infeasible:
+        explain_failure(conditions)
+    base, target = base_weights(design), target_weights(design, options.estimand)
+    weights, equations, reports = base.copy(), [], []
+    weights[rows] = 0.0
+    for code in groups:
+        own = live[codes[live] == code]
+        basis = index_basis(design.moments.values, base * np.isin(np.arange(len(base)), own))
+        found = minimize_index(basis[own], _weighted_loss(tilt, base[own]), target @ basis)
+        if found is None:
+            explain_failure(conditions)
+        _, factors, slopes = tilt(found[0])
+        weights[own] = base[own] * factors
+        log_slopes = np.zeros_like(basis)
+        log_slopes[own] = basis[own] * (slopes / np.maximum(factors, 1e-300))[:, None]
+        scores = basis * (weights * (codes == code) - target)[:, None]
+        equations.append(Equations(scores, basis.T @ (log_slopes * weights[:, None]), log_slopes))
+        reports.append(found[1])
+    # A moment that is constant within a group is not in its basis, so check them all.
+    violation = float(conditions.constraints.excess(weights[rows]).max(initial=0.0))
+    if violation > SATISFIED:
+        explain_failure(conditions)
+    report = replace(reports[0], iterations=sum(r.iterations for r in reports), violation=violation)
+    return Weighting(normalized(design, weights), report, tuple(equations))
+
+
+def _weighted_loss(loss: Loss, weights: Floats) -> Loss:
+    def weighted(index: Floats) -> tuple[Floats, Floats, Floats]:
+        values, slopes, curvatures = loss(index)
+        return weights * values, weights * slopes, weights * curvatures
+
+    return weighted
+
+
+def explain_failure(conditions: Conditions) -> NoReturn:
+    try:
+        require_feasible(conditions.constraints)
+    except Infeasible:
+        raise infeasible_error(conditions, has_tolerance=False) from None
+    raise SolverError(
+        "The balancing equations did not converge: the groups do not overlap enough for weights "
+        "of this form. Use fewer terms, another estimand, or method='kdb'."
+    ) from None
+
+
+_OPTIONS = frozenset({"moments"})
+EBAL = Method(fit, "entropy balancing", _OPTIONS)
+CAL = Method(fit, "calibration by exponential tilting", _OPTIONS)
+CAL_EL = Method(
+    partial(fit, tilt=_empirical_likelihood), "calibration by empirical likelihood", _OPTIONS
+)

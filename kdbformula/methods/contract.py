@@ -1,0 +1,88 @@
+"""What every method is given and what it returns."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from kdbformula._typing import Floats
+from kdbformula.design import Columns, Design
+from kdbformula.errors import KDBWarning
+from kdbformula.kernels.kernel import Kernel, KernelFunction
+from kdbformula.kernels.tuning import OutcomeProcess
+from kdbformula.solver.solve import SolverReport
+
+
+@dataclass(frozen=True)
+class Options:
+    """The validated options of one fit. None means the method's own default."""
+
+    method: str
+    estimand: str
+    moments: bool | str
+    tolerance: float | Mapping[str, float] | None = None
+    kernel: str | KernelFunction | None = None
+    bandwidth: float | str | None = None
+    ridge: float | None = None
+    standardize: bool | None = None
+    tune: str | None = None
+    rank: int | str = "auto"
+    se: str = "analytic"
+    seed: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """A kernel and the columns it acts on: what a kernel distance is measured in."""
+
+    kernel: Kernel
+    standardize: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    """The choices that make the one quadratic programme a particular kernel method."""
+
+    space: Space
+    population: str  # the estimand whose programme is solved
+    ridge: tuple[float, float]  # λ for the controls and for the treated
+    rho: float = 0.0  # for the ATE, the pull towards the whole sample
+    moments: Callable[[Design], Columns] | None = None  # replaces the design's moments
+    emphasis: float = 1.0  # multiplies both kernel terms
+    process: OutcomeProcess | None = None  # the outcome model that chose all this, if one did
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """A low-rank kernel, and what was measured on it."""
+
+    rank: int
+    error: float  # the estimated distance to the exact weights, relative to their length
+    distances: tuple[float, float]  # the kernel distance before and after weighting
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """The estimating equations ``scores.sum(axis=0) = 0`` that fix a method's k parameters."""
+
+    scores: Floats  # (rows, k)
+    jacobian: Floats  # (k, k), of the summed scores
+    log_weight_slopes: Floats  # (rows, k)
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    weights: Floats  # (rows,), summing to one in each group, sampling weights included
+    solver: SolverReport | None = None
+    equations: tuple[Equations, ...] = ()  # independent sets, for M-estimation
+    scheme: Scheme | None = None  # kernel methods only
+    approximation: Approximation | None = None
+    relaxed: tuple[str, ...] = ()  # the moments that could not be met
+    notes: tuple[KDBWarning, ...] = ()
+
+
+@dataclass(frozen=True)
+class Method:
+    fit: Callable[[Design, Options], Weighting]
+    title: str
+    options: frozenset[str] = field(default_factory=frozenset)  # beyond those all methods take
+    estimands: tuple[str, ...] = ("ATE", "ATT", "ATC")
+    moments: bool = True  # the default for the `moments` option

@@ -1,0 +1,106 @@
+"""Fit and refit the weights of any kernel method, given its scheme."""
+
+import numpy as np
+
+from kdbformula._typing import Floats
+from kdbformula.design import Design
+from kdbformula.errors import AccuracyWarning, KDBWarning
+from kdbformula.kernels.bandwidth import canonical_order, evenly
+from kdbformula.methods.contract import Approximation, Options, Scheme, Weighting
+from kdbformula.methods.estimands import free_groups, signed
+from kdbformula.methods.kernel_problem import Layout, Problem
+from kdbformula.methods.moments import listed, missed_moments, relaxation_warning
+from kdbformula.methods.rank import check_size, solve_at_rank
+
+# Relative errors of the weights, which are also typical errors of an estimate in standard errors.
+_ACCURACY = 0.04
+_ACCURACY_TO_WARN = 0.2
+_REPLICATE_ACCURACY = 0.2  # independent noise of this size adds under 2% to a standard error
+
+
+def kernel_weights(design: Design, options: Options, scheme: Scheme) -> Weighting:
+    codes = design.treatment.codes
+    check_size(options.rank, int(np.isin(codes, free_groups(scheme.population)).sum()), len(codes))
+    layout = Layout.of(design, scheme)
+    problem = Problem(design, options, scheme, layout)
+    ranked = solve_at_rank(problem, scheme.space.kernel, options.rank, _ACCURACY, options.seed)
+    weights = problem.weights(ranked.solution)
+    notes = _kernel_notes(design, scheme, layout)
+
+    relaxed: tuple[str, ...] = ()
+    if problem.conditions.constraints.price:
+        relaxed, description = missed_moments(problem.conditions, ranked.solution.weights)
+        if relaxed:
+            notes.append(relaxation_warning(problem.conditions, description))
+
+    approximation = None
+    if factor := ranked.factor:
+        before, after = (
+            factor.squared_norm(signed(design, stage)[layout.order]) ** 0.5
+            for stage in (problem.base, weights)
+        )
+        approximation = Approximation(factor.rank, ranked.error, (before, after))
+        if ranked.error > _ACCURACY_TO_WARN:
+            notes.append(_approximation_warning(approximation, options))
+    report = ranked.solution.report
+    return Weighting(weights, report, (), scheme, approximation, relaxed, tuple(notes))
+
+
+class KernelRefitter:
+    """Weights for resamples, each a vector of row counts on one shared kernel or factor."""
+
+    def __init__(self, design: Design, options: Options, scheme: Scheme) -> None:
+        self.design, self.options, self.scheme = design, options, scheme
+        self.layout = Layout.of(design, scheme)
+        problem = Problem(design, options, scheme, self.layout)
+        ranked = solve_at_rank(
+            problem, scheme.space.kernel, options.rank, _REPLICATE_ACCURACY, options.seed
+        )
+        self.kernel, self.guess = ranked.kernel, problem.guess
+
+    def __call__(self, counts: Floats) -> tuple[Floats, bool]:
+        """The total weight of each row's copies, and whether moments had to be relaxed."""
+        problem = Problem(self.design, self.options, self.scheme, self.layout, counts)
+        problem.guess = self.guess
+        weights = problem.weights(problem.solve(self.kernel, quick=True))
+        return weights, problem.conditions.constraints.price is not None
+
+
+def _approximation_warning(approximation: Approximation, options: Options) -> AccuracyWarning:
+    limit = "the requested rank" if isinstance(options.rank, int) else "the most that is affordable"
+    return AccuracyWarning(
+        f"A kernel of rank {approximation.rank}, {limit}, is not enough to match the exact one: "
+        f"the weights differ by about {approximation.error:.0%}, which typically moves an "
+        f"estimate by {approximation.error:.1f} standard errors. Moment constraints still hold. "
+        "A larger rank, ridge or bandwidth, or fewer covariates, would narrow the difference."
+    )
+
+
+def _kernel_notes(design: Design, scheme: Scheme, layout: Layout) -> list[KDBWarning]:
+    """Warn when the kernel cannot tell rows apart, or sees no two as alike."""
+    space = scheme.space
+    if scheme.process or space.kernel.shape == "energy" or len(layout.points) < 10:
+        return []
+    sample = layout.points[evenly(canonical_order(layout.points), 100)]
+    pairs = np.triu_indices(len(sample), 1)
+    differ = (sample[pairs[0]] != sample[pairs[1]]).any(axis=1)
+    if not differ.any() or callable(space.kernel.shape):
+        return []
+    similarity = space.kernel(sample, sample)[pairs][differ]
+    if np.median(similarity) > 0.999:
+        problem = "almost flat: it barely tells rows apart"
+    elif np.quantile(similarity, 0.99) < 1e-3:
+        problem = "too narrow: it sees almost no two rows as alike"
+    else:
+        return []
+    message = f"The kernel is {problem}, so it balances little."
+    if space.standardize:
+        return [AccuracyWarning(f"{message} Leave bandwidth unset, or pass bandwidth='median'.")]
+    spread = layout.points.var(axis=0)
+    largest = [design.covariates.names[j] for j in np.flatnonzero(spread > 0.01 * spread.max())]
+    return [
+        AccuracyWarning(
+            f"{message} The columns are in raw units, where only {listed(largest)} count. "
+            "Pass standardize=True and bandwidth='median', or use method='kdb' as it comes."
+        )
+    ]

@@ -1,0 +1,41 @@
+"""The three schemes of Wen, Yan, Pan and Zhang, which differ only in their moments."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from kdbformula.design import Columns, Design
+from kdbformula.methods.contract import Method, Options, Scheme, Weighting
+from kdbformula.methods.kernel_weights import kernel_weights
+from kdbformula.methods.propensity import propensity_scores
+from kdbformula.methods.space import choose_space
+
+# The paper states no value for its "λ = 0". This one reproduces its kernel distances.
+RIDGE = 5e-5
+
+
+def fit(
+    design: Design, options: Options, moments: Callable[[Design], Columns] | None = None
+) -> Weighting:
+    space = choose_space(design, options, standardize=False, rule="paper")
+    ridge = RIDGE if options.ridge is None else options.ridge
+    # The paper's ATE matches the groups to each other and to nothing else.
+    population = "ATO" if options.estimand == "ATE" else options.estimand
+    return kernel_weights(design, options, Scheme(space, population, (ridge, ridge), 0.0, moments))
+
+
+def _propensity_moment(design: Design) -> Columns:
+    name = ("propensity score",)
+    return Columns(propensity_scores(design)[:, None], name, name, np.zeros(1, dtype=bool))
+
+
+_OPTIONS = frozenset({"kernel", "bandwidth", "ridge", "standardize", "rank"})
+KDBC = Method(fit, "kernel-distance balancing without moments", _OPTIONS, moments=False)
+KDM1 = Method(fit, "kernel-distance balancing of means", _OPTIONS | {"moments", "tolerance"})
+KDPS = Method(
+    partial(fit, moments=_propensity_moment),
+    "kernel-distance balancing of the propensity score",
+    _OPTIONS | {"tolerance"},
+    moments=False,
+)

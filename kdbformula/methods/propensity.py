@@ -1,0 +1,96 @@
+"""The logistic propensity model, and the ways in which it breaks down."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from kdbformula._typing import Floats, Mask
+from kdbformula.design import CONTROL, TREATED, Columns, Design
+from kdbformula.errors import InfeasibleError, SolverError
+from kdbformula.methods.estimands import GROUP_NAMES, target_weights
+from kdbformula.methods.moments import listed
+from kdbformula.solver.convex import index_basis
+from kdbformula.solver.solve import SolverReport
+
+
+@dataclass(frozen=True, eq=False)
+class Logit:
+    basis: Floats  # (rows, k)
+    log_odds: Floats
+    shares: Floats  # each row's weight in the fit
+    report: SolverReport
+
+
+def overlapping_rows(design: Design, columns: Columns, estimand: str) -> Mask:
+    """Set aside the rows that one column gives a propensity score of exactly 0 or 1.
+
+    Their weight is zero in the limit, which is an error if the estimand is about them.
+    """
+    codes, live = design.treatment.codes, design.sample_weights > 0
+    needed = (target_weights(design, estimand) > 0) & (estimand != "ATO")
+    faults = []
+    for name, values in zip(columns.names, columns.values.T, strict=True):
+        for low, high in ((CONTROL, TREATED), (TREATED, CONTROL)):
+            in_low, in_high = live & (codes == low), live & (codes == high)
+            top, bottom = values[in_low].max(), values[in_high].min()
+            if top > bottom:
+                continue
+            alone = (in_low & (values < bottom)) | (in_high & (values > top))
+            if (alone & needed).any() or top < bottom:
+                groups = [GROUP_NAMES[code] for code in np.unique(codes[alone])]
+                where = f"values seen in the {groups[0]} group only"
+                faults.append(f"{name} ({where if len(groups) == 1 else 'separates the groups'})")
+            else:
+                live &= ~alone
+    if faults:
+        raise InfeasibleError(
+            f"The groups do not overlap on {listed(faults)}, so some propensity scores are 0 or 1 "
+            f"and the {estimand} cannot be estimated by this method. Drop or coarsen the term, "
+            "leave those rows out, or choose another estimand."
+        )
+    return live
+
+
+def fit_logit(design: Design, columns: Columns, live: Mask) -> Logit:
+    from scipy.special import expit
+    from statsmodels.genmod.families import Binomial
+    from statsmodels.genmod.generalized_linear_model import GLM
+
+    treated = design.treatment.codes == TREATED
+    shares = design.sample_weights * live / (design.sample_weights @ live)
+    basis = index_basis(columns.values, shares)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # separation and convergence are judged below
+        model = GLM(treated[live] * 1.0, basis[live], Binomial(), var_weights=shares[live])
+        try:
+            fitted = model.fit(tol=1e-13, maxiter=100)
+        except (ValueError, np.linalg.LinAlgError) as error:
+            raise _not_converged() from error
+    log_odds = basis @ fitted.params
+    if log_odds[live & treated].min() > log_odds[live & ~treated].max():
+        raise InfeasibleError(
+            "The groups do not overlap: together the covariates predict the treatment perfectly, "
+            "so every propensity score is 0 or 1. Use fewer covariates, and check that none is a "
+            "consequence of the treatment."
+        )
+    violation = float(np.abs((shares * (treated - expit(log_odds))) @ basis).max())
+    if not violation < 1e-7:
+        raise _not_converged()
+    report = SolverReport(
+        "statsmodels logit", "converged", fitted.fit_history["iteration"], violation
+    )
+    return Logit(basis, log_odds, shares, report)
+
+
+def propensity_scores(design: Design) -> Floats:
+    from scipy.special import expit
+
+    return expit(fit_logit(design, design.covariates, design.sample_weights > 0).log_odds)
+
+
+def _not_converged() -> SolverError:
+    return SolverError(
+        "The logistic propensity model did not converge, most likely because the groups do not "
+        "overlap on some combination of covariates. Use fewer terms, or method='kdb'."
+    )
