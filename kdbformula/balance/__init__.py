@@ -1,0 +1,1 @@
+"""How alike the groups are, before and after weighting."""

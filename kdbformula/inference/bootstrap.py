@@ -1,0 +1,119 @@
+"""The bootstrap: resample rows or clusters, refit the weights, and keep the two means."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kdbformula._parallel import run_tasks
+from kdbformula._runtime import blas_threads
+from kdbformula._typing import Floats, Ints
+from kdbformula.design import Design
+from kdbformula.errors import InfeasibleError, SolverError
+from kdbformula.methods.contract import Options, Weighting
+from kdbformula.methods.refit import Refitter, refitter
+
+INTERVALS = ("normal", "percentile")
+
+
+@dataclass(frozen=True)
+class Plan:
+    n_boot: int
+    seed: int
+    interval: str
+    n_jobs: int | None
+    progress: bool | None
+
+
+@dataclass(frozen=True, eq=False)
+class Replicates:
+    plan: Plan
+    means: Floats  # (n_boot, 2), NaN where the replicate failed
+    failures: dict[str, int]  # by reason
+    n_relaxed: int  # replicates that were kept, with some moments relaxed
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """A fit to repeat, on all of the resampled design's rows or on some."""
+
+    design: Design
+    options: Options
+    weighting: Weighting
+    outcome: Floats
+
+
+def resample(design: Design, subjects: Sequence[Subject], plan: Plan) -> list[Replicates]:
+    """Refit every subject on the same resamples of `design`."""
+    units = np.arange(len(design.rows))
+    if design.cluster is not None:
+        units = np.unique(design.cluster.codes, return_inverse=True)[1]
+    with blas_threads(len(units)):
+        jobs = [_Job.of(design, subject) for subject in subjects]
+    answers = run_tasks(
+        _Replicate(units, jobs, plan.seed),
+        range(plan.n_boot),
+        n_jobs=plan.n_jobs,
+        progress=plan.progress,
+        label="bootstrap",
+    )
+    return [_collect(plan, results) for results in zip(*answers, strict=True)]
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    refit: Refitter
+    rows: Ints  # positions among the resampled rows
+    codes: Ints
+    outcome: Floats
+    shift: Floats
+
+    @classmethod
+    def of(cls, whole: Design, subject: Subject) -> "_Job":
+        design, weighting = subject.design, subject.weighting
+        refit = refitter(design, subject.options, weighting)
+        rows = np.searchsorted(whole.rows, design.rows)
+        job = cls(refit, rows, design.treatment.codes, subject.outcome, np.zeros(2))
+        if weighting.scheme is None:
+            return job
+        # Replicates may use a coarser kernel than the fit did. Centre them on the fit.
+        shift = job.means(weighting.weights) - job.means(refit(np.ones(len(rows)))[0])
+        return replace(job, shift=shift * (np.abs(shift) > 1e-7 * subject.outcome.std()))
+
+    def means(self, weights: Floats) -> Floats:
+        return np.bincount(self.codes, weights * self.outcome) + self.shift
+
+    def run(self, counts: Floats) -> tuple[Floats, bool] | str:
+        """The two means and whether moments were relaxed, or the reason for failure."""
+        counts = counts[self.rows]
+        if np.bincount(self.codes, counts).min() < 2:
+            return "a group had fewer than two rows"
+        try:
+            weights, relaxed = self.refit(counts)
+        except InfeasibleError:
+            return "the resampled groups did not overlap enough to be balanced"
+        except SolverError:
+            return "the solver did not converge"
+        return self.means(weights), relaxed
+
+
+@dataclass(frozen=True, eq=False)
+class _Replicate:
+    units: Ints  # each row's cluster, or its own number
+    jobs: list[_Job]
+    seed: int
+
+    def __call__(self, number: int) -> list[tuple[Floats, bool] | str]:
+        # A stream for each replicate, so that it does not matter which worker draws it.
+        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(number,)))
+        n_units = int(self.units.max()) + 1
+        counts = np.bincount(rng.integers(n_units, size=n_units), minlength=n_units)
+        return [job.run(counts[self.units].astype(float)) for job in self.jobs]
+
+
+def _collect(plan: Plan, results: Sequence[tuple[Floats, bool] | str]) -> Replicates:
+    means = np.array([(np.nan, np.nan) if isinstance(r, str) else r[0] for r in results])
+    failures = Counter(result for result in results if isinstance(result, str))
+    n_relaxed = sum(not isinstance(result, str) and result[1] for result in results)
+    return Replicates(plan, means, dict(failures), n_relaxed)

@@ -1,0 +1,147 @@
+"""An effect: two weighted means, their uncertainty, and the scale on which they are compared."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from kdbformula._typing import Floats
+from kdbformula.design import Design, Outcome
+from kdbformula.errors import AccuracyWarning, DataError, KDBWarning, SolverError
+from kdbformula.inference import sandwich, scales
+from kdbformula.inference.bootstrap import Replicates
+from kdbformula.inference.outcome_model import OutcomeModel
+from kdbformula.methods.contract import Options, Weighting
+
+_MANY_FAILURES = 0.05
+_FEW_REPLICATES = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """For the two ratios, `se` and `z` refer to the logarithm."""
+
+    outcome: Outcome
+    means: Floats  # (control, treated)
+    uncertainty: sandwich.Uncertainty
+    covariance: Floats  # of the means
+    scale: str = "difference"
+    replicates: Replicates | None = None
+
+    def __post_init__(self) -> None:
+        scales.check_scale(self.scale, self.outcome, self.means)
+        if self.replicates and len(self.draws) < 2:
+            raise SolverError(f"Too few bootstrap replicates succeeded: {self._failure_list()}.")
+
+    @property
+    def contrast(self) -> float:
+        return float(scales.contrast(self.scale, self.means))
+
+    @property
+    def estimate(self) -> float:
+        return float(scales.natural(self.scale, np.asarray(self.contrast)))
+
+    @property
+    def gradient(self) -> Floats:
+        return scales.contrast_gradient(self.scale, self.means)
+
+    @property
+    def all_draws(self) -> Floats:
+        """Each replicate's contrast, NaN where it failed."""
+        assert self.replicates is not None
+        draws = scales.contrast(self.scale, self.replicates.means)
+        return np.where(np.isfinite(draws), draws, np.nan)
+
+    @property
+    def draws(self) -> Floats:
+        return self.all_draws[~np.isnan(self.all_draws)]
+
+    @property
+    def failures(self) -> dict[str, int]:
+        assert self.replicates is not None
+        failures = dict(self.replicates.failures)
+        if undefined := len(self.all_draws) - len(self.draws) - sum(failures.values()):
+            failures[f"the {scales.SCALE_NAMES[self.scale]} was undefined"] = undefined
+        return failures
+
+    @property
+    def se(self) -> float:
+        if self.replicates:
+            return float(self.draws.std(ddof=1))
+        return float(np.sqrt(max(float(self.gradient @ self.covariance @ self.gradient), 0.0)))
+
+    @property
+    def z(self) -> float:
+        return self.contrast / self.se if self.se else np.nan
+
+    @property
+    def p_value(self) -> float:
+        from scipy.special import ndtr
+
+        return float(2 * ndtr(-abs(self.z)))
+
+    def interval(self, alpha: float, kind: str | None = None) -> tuple[float, float]:
+        if (kind or (self.replicates and self.replicates.plan.interval)) == "percentile":
+            ends = np.quantile(self.draws, [alpha / 2, 1 - alpha / 2])
+        else:
+            ends = self.contrast + NormalDist().inv_cdf(alpha / 2) * self.se * np.array([1, -1])
+        lower, upper = scales.natural(self.scale, ends)
+        return float(lower), float(upper)
+
+    @property
+    def notes(self) -> list[KDBWarning]:
+        notes: list[KDBWarning] = []
+        if self.se == 0:
+            message = f"{self.outcome.name} does not vary within either group, so the standard "
+            notes.append(AccuracyWarning(message + "error is zero and the interval means nothing."))
+        if self.replicates is None:
+            return notes
+        n_boot, n_failed = self.replicates.plan.n_boot, sum(self.failures.values())
+        if n_failed > _MANY_FAILURES * n_boot:
+            notes.append(
+                AccuracyWarning(
+                    f"{n_failed} of {n_boot} bootstrap replicates failed: {self._failure_list()}. "
+                    "Those that remain are the easier ones, so the interval may be too narrow."
+                )
+            )
+        if n_boot < _FEW_REPLICATES:
+            message = f"{n_boot} bootstrap replicates are too few to publish; use 500 or more."
+            notes.append(AccuracyWarning(message))
+        return notes
+
+    def _failure_list(self) -> str:
+        return "; ".join(f"{reason} ({count})" for reason, count in self.failures.items())
+
+
+def outcome_model(
+    design: Design, options: Options, weighting: Weighting, outcome: Outcome
+) -> OutcomeModel:
+    tuned = weighting.scheme and is_fitted_outcome(design, outcome) and weighting.scheme.process
+    return OutcomeModel(design, outcome.values, options.seed, tuned or None)
+
+
+def is_fitted_outcome(design: Design, outcome: Outcome) -> bool:
+    return design.outcome is not None and np.array_equal(design.outcome.values, outcome.values)
+
+
+def estimate_effect(
+    design: Design,
+    options: Options,
+    weighting: Weighting,
+    outcome: Outcome,
+    model: OutcomeModel | None = None,
+) -> Effect:
+    weights, values, codes = weighting.weights, outcome.values, design.treatment.codes
+    if design.cluster and sandwich.count_clusters(design.cluster) < 2:
+        raise DataError(f"cluster={design.cluster.name!r} has one cluster; it needs at least two.")
+    if not any(np.ptp(values[codes == code]) for code in (0, 1)):
+        uncertainty = sandwich.Uncertainty("robust", np.zeros((len(values), 2)))
+    elif options.se == "robust":
+        uncertainty = sandwich.fixed_weights(design, weights, values)
+    elif weighting.scheme:
+        model = model or outcome_model(design, options, weighting, outcome)
+        uncertainty = model.uncertainty(weights, weighting.scheme.population)
+    else:
+        uncertainty = sandwich.m_estimation(design, weights, values, weighting.equations)
+    covariance = sandwich.covariance(uncertainty.influence, design.cluster) + uncertainty.bias
+    return Effect(outcome, sandwich.group_means(design, weights, values), uncertainty, covariance)
