@@ -1,3 +1,46 @@
-"""Treatment effects by kernel-distance covariate balancing."""
+"""Treatment effects from observational data by kernel-distance covariate balancing.
+
+The names below, and those of `datasets` and `simulation`, are the public interface. Every other
+module is private.
+"""
+
+from kdbformula import datasets, simulation
+from kdbformula.api import assess_weights, compare, kdb
+from kdbformula.comparison import Comparison
+from kdbformula.errors import (
+    AccuracyWarning,
+    DataError,
+    DataWarning,
+    FormulaError,
+    InfeasibleError,
+    KDBError,
+    KDBWarning,
+    OverlapWarning,
+    SolverError,
+)
+from kdbformula.results import KDBResult
+from kdbformula.sensitivity import Sensitivity
+from kdbformula.subgroups import Subgroups
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "Comparison",
+    "DataError",
+    "DataWarning",
+    "FormulaError",
+    "InfeasibleError",
+    "KDBError",
+    "KDBResult",
+    "KDBWarning",
+    "OverlapWarning",
+    "Sensitivity",
+    "SolverError",
+    "Subgroups",
+    "assess_weights",
+    "compare",
+    "datasets",
+    "kdb",
+    "simulation",
+]

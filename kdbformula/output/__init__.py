@@ -1,0 +1,1 @@
+"""Summaries, plots and the report. They format what they are given, and estimate nothing."""

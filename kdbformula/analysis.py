@@ -1,0 +1,199 @@
+"""One fit, from design to effect: the record behind a result, and all that output may read."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from kdbformula._runtime import blas_threads
+from kdbformula._typing import Floats
+from kdbformula.balance.distance import distances_and_witnesses
+from kdbformula.balance.overlap import effective_sizes, overlap_notes
+from kdbformula.balance.table import balance_metrics, balance_table
+from kdbformula.design import Design, Outcome
+from kdbformula.errors import AccuracyWarning, KDBError, KDBWarning
+from kdbformula.inference.bootstrap import Replicates, Subject
+from kdbformula.inference.effect import Effect, estimate_effect, is_fitted_outcome
+from kdbformula.inference.sandwich import cluster_notes
+from kdbformula.kernels.distance import EXACT_ROWS
+from kdbformula.kernels.tuning import relevance
+from kdbformula.methods import METHODS
+from kdbformula.methods.contract import Options, Space, Weighting
+from kdbformula.methods.estimands import base_weights
+from kdbformula.methods.space import choose_space
+
+USER_WEIGHTS = "user"  # stands for the method when the user brought the weights
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    design: Design
+    options: Options
+    weighting: Weighting
+    call: str  # as it could be typed again, without any data
+    weight_notes: tuple[KDBWarning, ...] = ()
+    effect: Effect | None = None
+
+    @property
+    def method_title(self) -> str:
+        method = self.options.method
+        return "weights supplied by the user" if method == USER_WEIGHTS else METHODS[method].title
+
+    @property
+    def assumes_constant_effect(self) -> bool:
+        scheme = self.weighting.scheme
+        return scheme is not None and scheme.population != self.options.estimand
+
+    @property
+    def group_sizes(self) -> dict[str, int]:
+        control, treated = np.bincount(self.design.treatment.codes)
+        return {"treated": int(treated), "control": int(control)}
+
+    @property
+    def ess(self) -> dict[str, float]:
+        return effective_sizes(self.design, self.weighting.weights)
+
+    @property
+    def ess_before(self) -> dict[str, float]:
+        return effective_sizes(self.design, base_weights(self.design))
+
+    @cached_property
+    def space(self) -> Space:
+        """The method's own kernel if it has one, else the default kernel."""
+        scheme = self.weighting.scheme
+        return scheme.space if scheme else choose_space(self.design, self.options)
+
+    @property
+    def distances_are_exact(self) -> bool:
+        solved_exactly = self.weighting.scheme and not self.weighting.approximation
+        n_rows = len(self.design.rows)
+        return n_rows <= (4 * EXACT_ROWS if solved_exactly else EXACT_ROWS)
+
+    @cached_property
+    def distances(self) -> tuple[float, float]:
+        """The kernel distance before and after weighting."""
+        if self.weighting.approximation and not self.distances_are_exact:
+            return self.weighting.approximation.distances
+        before, after = self._embedding[0]
+        return float(before), float(after)
+
+    @property
+    def witnesses(self) -> Floats:
+        """The witness function at each row, before and after weighting."""
+        return self._embedding[1]
+
+    @cached_property
+    def _embedding(self) -> tuple[Floats, Floats]:
+        weights, seed, exact = [self.weighting.weights], self.options.seed, self.distances_are_exact
+        with blas_threads(len(self.design.rows)):
+            return distances_and_witnesses(self.design, self.space, weights, seed, exact)
+
+    @cached_property
+    def balance(self) -> pd.DataFrame:
+        design = self.design
+        return balance_table(
+            design, design.covariates, self.options.estimand, self.weighting.weights
+        )
+
+    @property
+    def metrics(self) -> pd.DataFrame:
+        return balance_metrics(self.balance, self.distances)
+
+    @property
+    def relevance(self) -> pd.Series | None:
+        scheme = self.weighting.scheme
+        if scheme is None or scheme.process is None:
+            return None
+        varies = np.ptp(self.design.covariates.values, axis=0) > 0
+        shares = relevance(scheme.process.kernel) * varies
+        index = pd.Index(self.design.covariates.names, name="covariate")
+        return pd.Series(shares / (shares.sum() or 1.0), index, name="relevance")
+
+    @property
+    def effect_notes(self) -> list[KDBWarning]:
+        if self.effect is None:
+            return []
+        notes = [*cluster_notes(self.design), *self.effect.notes]
+        fitted = self.design.outcome
+        if self.options.tune and fitted and not is_fitted_outcome(self.design, self.effect.outcome):
+            notes.append(
+                AccuracyWarning(
+                    f"The weights were tuned on {fitted.name}, and may leave unbalanced the "
+                    f"covariates that matter for {self.effect.outcome.name}. Fit again for it."
+                )
+            )
+        return notes
+
+    @property
+    def notes(self) -> list[KDBWarning]:
+        """Every warning that applies to this result."""
+        return [*self.design.notes, *self.weight_notes, *self.effect_notes]
+
+    def required_effect(self) -> Effect:
+        if self.effect is None:
+            raise KDBError(
+                "These weights were fitted without an outcome, so there is no effect yet. "
+                "Name one first, as in fit.effect('y')."
+            )
+        return self.effect
+
+    def with_effect(self, effect: Effect) -> "Analysis":
+        analysis = replace(self, effect=effect)
+        # The weights are the same, so what was measured on them still holds.
+        vars(analysis).update({k: v for k, v in vars(self).items() if k not in vars(analysis)})
+        return analysis
+
+    def with_outcome(self, outcome: Outcome, scale: str = "difference") -> "Analysis":
+        with blas_threads(len(self.design.rows)):
+            effect = estimate_effect(self.design, self.options, self.weighting, outcome)
+        return self.with_effect(replace(effect, scale=scale))
+
+    def with_replicates(self, replicates: Replicates) -> "Analysis":
+        return self.with_effect(replace(self.required_effect(), replicates=replicates))
+
+    def subject(self) -> Subject:
+        """This fit, for the bootstrap to repeat."""
+        outcome = self.required_effect().outcome.values
+        self.require_method("The bootstrap")
+        return Subject(self.design, self.options, self.weighting, outcome)
+
+    def require_method(self, what: str) -> None:
+        if self.options.method == USER_WEIGHTS:
+            raise KDBError(
+                f"{what} refits the weights, and these were supplied ready-made. "
+                "Fit them with kdb() instead."
+            )
+
+    def by_input_row(self, values: Floats, name: str) -> pd.Series:
+        """Values for the rows in use, on the input's index, with NaN for the rest."""
+        full = np.full(len(self.design.source), np.nan)
+        full[self.design.rows] = values
+        return pd.Series(full, self.design.source.index, name=name)
+
+    def tidy_row(self, alpha: float) -> dict[str, float]:
+        effect = self.required_effect()
+        lower, upper = effect.interval(alpha)
+        return {
+            "estimate": effect.estimate,
+            "se": effect.se,
+            "z": effect.z,
+            "p_value": effect.p_value,
+            "ci_lower": lower,
+            "ci_upper": upper,
+            "mean_treated": float(effect.means[1]),
+            "mean_control": float(effect.means[0]),
+        }
+
+
+def analyse(
+    design: Design, options: Options, call: str, weighting: Weighting | None = None
+) -> Analysis:
+    """Fit the weights, unless they are given; judge them; estimate the effect on any outcome."""
+    if options.tune and design.outcome is None:
+        raise KDBError("tune='outcome' needs an outcome: write the formula as 'y ~ treat | x'.")
+    with blas_threads(len(design.rows)):
+        weighting = weighting or METHODS[options.method].fit(design, options)
+        notes = (*weighting.notes, *overlap_notes(design, options, weighting))
+    analysis = Analysis(design, options, weighting, call, notes)
+    return analysis.with_outcome(design.outcome) if design.outcome else analysis

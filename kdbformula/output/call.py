@@ -1,0 +1,35 @@
+"""A call as it could be typed again, with no row of data in it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from kdbformula.methods.contract import Options
+
+_DEFAULTS = {"method": "kdb", "rank": "auto", "missing": "drop", "se": "analytic", "rng": 0}
+
+
+def describe_call(function: str, formula: str, options: Options, **arguments: Any) -> str:
+    arguments = {"estimand": options.estimand, **arguments, "rng": options.seed}
+    if "weights" not in arguments:  # supplied weights have no choice of standard error
+        arguments["se"] = options.se
+    shown = {name: _literal(value) for name, value in arguments.items() if value is not None}
+    parts = [f"{k}={v}" for k, v in shown.items() if v != repr(_DEFAULTS.get(k))]
+    return f"{function}({', '.join([repr(formula), 'data', *parts])})"
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{_literal(k)}: {_literal(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, Methods):
+        return repr(list(value))
+    if callable(value):
+        return str(getattr(value, "__name__", "<function>"))
+    return repr(value) if isinstance(value, str | int | float) else f"<{type(value).__name__}>"
+
+
+class Methods(tuple[str, ...]):
+    """Method names: the one kind of sequence in a call that is not data."""

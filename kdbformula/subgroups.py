@@ -1,0 +1,117 @@
+"""Effects within the levels of a column."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from kdbformula._runtime import progress_line
+from kdbformula.analysis import Analysis, analyse
+from kdbformula.design import Labels
+from kdbformula.errors import DataError, KDBError, KDBWarning
+from kdbformula.inference.bootstrap import resample
+from kdbformula.inference.heterogeneity import subgroup_covariance, wald_test
+from kdbformula.options import check_alpha
+
+if TYPE_CHECKING:
+    from kdbformula.results import KDBResult
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Subgroups:
+    """An effect for each level of a column. Made by `KDBResult.subgroups`.
+
+    Index it by a level for that subgroup's own result. If the whole fit was bootstrapped, so are
+    the subgroups, on the same resamples.
+
+    Examples
+    --------
+    >>> from kdbformula import datasets, kdb
+    >>> by_degree = kdb("re78 ~ treat | age + educ", datasets.load_nsw()).subgroups("nodegree")
+    >>> by_degree[1].nobs, int(by_degree.test["df"])
+    (348, 1)
+    """
+
+    _whole: Analysis
+    _labels: Labels
+    _parts: dict[str, Analysis]
+
+    def __getitem__(self, level: object) -> KDBResult:
+        from kdbformula.results import KDBResult
+
+        if str(level) not in self._parts:
+            raise KeyError(f"{self._labels.name} has the levels {list(self._parts)}, not {level!r}")
+        return KDBResult(self._parts[str(level)])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._parts)
+
+    @property
+    def test(self) -> pd.Series:
+        """The Wald test that the effects are equal: ``statistic``, ``df`` and ``p_value``."""
+        effects = [part.required_effect() for part in self._parts.values()]
+        designs = [part.design for part in self._parts.values()]
+        covariance = subgroup_covariance(self._whole.design, designs, effects)
+        numbers = wald_test(np.array([effect.contrast for effect in effects]), covariance)
+        return pd.Series(numbers, ["statistic", "df", "p_value"], name="equal effects")
+
+    @property
+    def warnings(self) -> tuple[KDBWarning, ...]:
+        """The warnings of every subgroup, each with its level."""
+        own = (
+            type(note)(f"Where {self._labels.name} is {level}: {note}")
+            for level, part in self._parts.items()
+            for note in part.notes
+        )
+        return (*self._labels.notes, *own)
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give a row for each level: its effect, group sizes and effective sample sizes."""
+        rows = [
+            part.tidy_row(check_alpha(alpha))
+            | {f"n_{group}": size for group, size in part.group_sizes.items()}
+            | {f"ess_{group}": size for group, size in part.ess.items()}
+            for part in self._parts.values()
+        ]
+        return pd.DataFrame(rows, pd.Index(list(self._parts), name=self._labels.name))
+
+
+def fit_subgroups(whole: Analysis, labels: Labels) -> Subgroups:
+    effect = whole.required_effect()
+    whole.require_method("A subgroup analysis")
+    _check_sizes(whole, labels)
+    parts = {}
+    for code, level in enumerate(labels.levels):
+        design = replace(whole.design, outcome=effect.outcome)
+        design = design.take(np.flatnonzero(labels.codes == code))
+        try:
+            with progress_line(None):
+                part = analyse(design, whole.options, whole.call)
+            parts[level] = part.with_effect(replace(part.required_effect(), scale=effect.scale))
+        except KDBError as error:
+            raise type(error)(f"Where {labels.name} is {level}: {error}") from None
+    if effect.replicates:
+        subjects = [part.subject() for part in parts.values()]
+        resampled = resample(whole.design, subjects, effect.replicates.plan)
+        parts = {
+            level: part.with_replicates(replicates)
+            for (level, part), replicates in zip(parts.items(), resampled, strict=True)
+        }
+    return Subgroups(whole, labels, parts)
+
+
+def _check_sizes(whole: Analysis, labels: Labels) -> None:
+    if len(labels.levels) < 2:
+        raise DataError(f"by={labels.name!r} has one level, so there is nothing to compare.")
+    counts = np.zeros((len(labels.levels), 2), dtype=int)
+    np.add.at(counts, (labels.codes, whole.design.treatment.codes), 1)
+    for level, (control, treated) in zip(labels.levels, counts, strict=True):
+        if min(control, treated) < 2:
+            raise DataError(
+                f"Where {labels.name} is {level} there are {treated} treated and {control} "
+                "control rows; a subgroup needs at least two of each. Merge or bin the levels."
+            )
