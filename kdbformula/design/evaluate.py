@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from kdbformula.design.expressions import Expression, column_position
+from kdbformula.design.factors import note_suspect_levels
 from kdbformula.design.functions import look_up
 from kdbformula.design.numeric import check_numbers, numbers_from_text
 from kdbformula.design.operators import ARITHMETIC, as_flag, as_number, calculate, compare
 from kdbformula.design.scope import Scope
 from kdbformula.design.table import Table
 from kdbformula.design.variables import Variable, read_variable
-from kdbformula.design.wording import quoted, shorten
+from kdbformula.design.wording import listing, quoted, shorten
 from kdbformula.errors import DataError, FormulaError, KDBError
 
 
@@ -59,7 +60,7 @@ class _Interpreter:
             case ast.Name():
                 return self._name(node.id, as_typed)
             case ast.Attribute():
-                as_typed = node.attr in ("str", "map", "replace", "isin")
+                as_typed = node.attr in ("str", "map", "replace")
                 return getattr(self.value(node.value, as_typed=as_typed), node.attr)
             case ast.Call():
                 return self._call(node)
@@ -104,6 +105,8 @@ class _Interpreter:
 
     def _call(self, node: ast.Call) -> Any:
         name = node.func.id if isinstance(node.func, ast.Name) else ""
+        if isinstance(node.func, ast.Attribute) and node.func.attr == "isin" and node.args:
+            return self._compare(ast.Compare(node.func.value, [ast.In()], node.args[:1]))
         function = look_up(name, self.scope, is_called=True) if name else self.value(node.func)
         arguments = [self.value(item, as_typed=name in ("C", "factor")) for item in node.args]
         options = {str(option.arg): self.value(option.value) for option in node.keywords}
@@ -112,17 +115,33 @@ class _Interpreter:
     def _compare(self, node: ast.Compare) -> Any:
         nodes = [node.left, *node.comparators]
         values = [self.value(part, as_typed=True) for part in nodes]
-        if not any(_is_text(value) for value in values):
+        if literals := [text for value in values for text in _strings(value)]:
+            for value in values:
+                self._note_doubtful_match(value, literals)
+        else:
             values = [
                 self.value(part) if isinstance(part, ast.Name) else value
                 for part, value in zip(nodes, values, strict=True)
             ]
         return functools.reduce(operator.and_, map(compare, node.ops, values, values[1:]))
 
+    def _note_doubtful_match(self, value: Any, literals: list[str]) -> None:
+        """A misspelt level, in the formula or in the data, just fails to match."""
+        if not isinstance(value, pd.Series) or value.dtype.kind == "M" or value.hasnans:
+            return
+        labels = read_variable(str(value.name), value).to_labels()
+        note_suspect_levels(labels, self.table)
+        levels = labels.levels if value.dtype.kind == "O" else ()
+        if absent := [text for text in literals if text not in levels]:
+            self.table.note(
+                f"{labels.name!r} is compared with the text {quoted(absent)}, which it never "
+                f"equals in the rows used. Its values are {listing(labels.levels)}."
+            )
 
-def _is_text(value: Any) -> bool:
+
+def _strings(value: Any) -> list[str]:
     items = value if isinstance(value, list | tuple) else [value]
-    return any(isinstance(item, str) for item in items)
+    return [item for item in items if isinstance(item, str)]
 
 
 def _as_variable(result: Any, label: str, n_rows: int) -> Variable:

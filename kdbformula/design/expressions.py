@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from types import ModuleType
 
+import pandas as pd
+
 from kdbformula.design.functions import look_up
 from kdbformula.design.limits import MAX_OPERATORS
 from kdbformula.design.names import ColumnNames
@@ -105,11 +107,13 @@ def _translate(tokens: Sequence[Token], i: int, names: ColumnNames, scope: Scope
 
 def _translate_name(name: str, is_called: bool, names: ColumnNames, scope: Scope) -> str:
     """Tell the column ``income.2019`` from the method ``age.mean`` and the function ``np.log``."""
+    if is_called and name == "as.factor":
+        return "factor"
     parts = name.split(".")
     # What is called is never a column, so columns named C, I or log hide nothing.
     for length in range(len(parts) - is_called, 0, -1):
         position, attributes = names.find(".".join(parts[:length])), parts[length:]
-        if position is None or not all(part.isidentifier() for part in attributes):
+        if position is None or (attributes and not hasattr(pd.Series, attributes[0])):
             continue
         if attributes and isinstance(look_up(parts[0], scope), ModuleType):
             break

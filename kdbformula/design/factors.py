@@ -6,6 +6,7 @@ from collections import defaultdict
 import numpy as np
 
 from kdbformula.design.limits import MAX_LEVELS
+from kdbformula.design.names import loosen
 from kdbformula.design.numeric import (
     PLACEHOLDERS,
     check_numbers,
@@ -21,7 +22,9 @@ from kdbformula.design.wording import listing, quoted
 from kdbformula.errors import DataError
 
 _MANY_LEVELS = 20
-_IDENTIFIER_NAME = re.compile(r"(?i:(.*[\W_])?id|index|seqn|unnamed: \d+)|.*[a-z]I[Dd]")
+_IDENTIFIER_NAME = re.compile(
+    r"(?i:(.*[\W_])?id|index|seqn|__index_level_0__|unnamed: \d+)|.*[a-z]I[Dd]"
+)
 
 
 def as_covariate(variable: Variable, table: Table, *, is_column: bool) -> Variable | Labels:
@@ -29,8 +32,10 @@ def as_covariate(variable: Variable, table: Table, *, is_column: bool) -> Variab
     if variable.is_numeric:
         check_numbers(variable, table)
         return variable
+    if variable.kind == "date":
+        raise refuse_dates(variable.name)
     labels = variable.to_labels()
-    if variable.kind == "date" or (variable.kind == "text" and looks_like_dates(labels)):
+    if variable.kind == "text" and looks_like_dates(labels):
         raise refuse_dates(variable.name)
     # Declaring a category is deliberate, but read_stata does it to any partly labelled number.
     is_suspect = variable.kind == "category" and is_column and len(labels.levels) > _MANY_LEVELS
@@ -57,13 +62,14 @@ def check_factor(labels: Labels, table: Table) -> None:
 def note_suspect_levels(labels: Labels, table: Table) -> None:
     spellings = defaultdict(list)
     for level in labels.levels:
-        spellings[fold(level)].append(level)
+        spellings[fold(level).rstrip(".,;")].append(level)
     if alike := [" / ".join(map(repr, group)) for group in spellings.values() if len(group) > 1]:
         table.note(
-            f"{labels.name!r} has levels that differ only by case or spaces: {listing(alike)}. "
-            "They are kept apart. To merge them, use .str.strip().str.lower() on the column."
+            f"{labels.name!r} has levels that differ only by case, spaces or the like: "
+            f"{listing(alike)}. They are kept apart. To merge them, tidy the column, as "
+            ".str.strip().str.lower() does."
         )
-    if marks := [level for key in sorted(PLACEHOLDERS) for level in spellings.get(key, [])]:
+    if marks := [level for level in labels.levels if level.strip().casefold() in PLACEHOLDERS]:
         table.note(
             f"{labels.name!r} has {quoted(marks)} among its levels. If that marks a missing value, "
             "replace it with NaN, as read_csv(..., na_values=[...]) does."
@@ -87,5 +93,5 @@ def note_identifier(variable: Variable, table: Table) -> None:
 
 
 def fold(level: str) -> str:
-    """A level without its case and stray spaces."""
-    return " ".join(level.split()).casefold()
+    """A level without the differences that are hard to see."""
+    return loosen(level).casefold()

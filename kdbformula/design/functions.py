@@ -35,7 +35,7 @@ def center(x: Any) -> Floats:
 
 def scale(x: Any, *, ddof: int = 1) -> Floats:
     centred = center(x)
-    spread = centred.std(axis=0, ddof=ddof)
+    spread = np.sqrt((centred**2).sum(axis=0) / max(len(centred) - ddof, 1))
     return centred / np.where(spread == 0, 1, spread)
 
 

@@ -21,6 +21,8 @@ Value: TypeAlias = Variable | Labels  # a number or a factor
 Product: TypeAlias = Sequence[Value]
 
 _ROUNDING = 4 * np.finfo(np.float64).eps
+_BLOCK_CELLS = 2**18
+_MIN_BLOCK_ROWS = 2_048
 
 
 def build_matrix(products: Sequence[Product], n_rows: int) -> tuple[Columns, list[str]]:
@@ -29,7 +31,8 @@ def build_matrix(products: Sequence[Product], n_rows: int) -> tuple[Columns, lis
         return Columns(np.empty((n_rows, 0)), (), (), np.empty(0, dtype=bool)), []
     names = [name for product in products for name in _column_names(product)]
     terms = [term for product in products for term in [_term_name(product)] * width(product)]
-    values = _multiply(products, names)
+    _check_distinct(names)
+    values = _multiply(products, n_rows, len(names))
     # Combinations of levels that never occur are no more a column than an unused level is.
     occurs = np.concatenate([_occurring(product) for product in products])
     if not occurs.all():
@@ -42,10 +45,7 @@ def build_matrix(products: Sequence[Product], n_rows: int) -> tuple[Columns, lis
     # Standardising would blow rounding error, as in 0.1 + 0.2 beside 0.3, up into a covariate.
     constant = high - low <= _ROUNDING * np.abs(high)
     values[:, constant] = high[constant]
-    binary = ((low == 0) | (low == 1)) & ((high == 0) | (high == 1))
-    for j in np.flatnonzero(binary):
-        binary[j] = ((values[:, j] == 0) | (values[:, j] == 1)).all()
-    columns = Columns(values, tuple(names), tuple(terms), binary)
+    columns = Columns(values, tuple(names), tuple(terms), _is_binary(values))
     return columns, list(itertools.compress(names, constant))
 
 
@@ -105,14 +105,17 @@ def _occurring(product: Product) -> Mask:
     return occurs.ravel(order="F")
 
 
-def _multiply(products: Sequence[Product], names: list[str]) -> Floats:
-    import patsy
-
+def _check_distinct(names: list[str]) -> None:
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise DataError(
             f"Two columns of the design would both be called {quoted(repeated)}. Rename the "
             "column or the level behind one of them."
         )
+
+
+def _multiply(products: Sequence[Product], n_rows: int, n_columns: int) -> Floats:
+    import patsy
+
     values = dict.fromkeys(value for product in products for value in product)
     factors = {value: patsy.LookupFactor(f"f{i}") for i, value in enumerate(values)}
     # Stating each coding spares patsy its search for one, which would pick reference levels.
@@ -121,11 +124,29 @@ def _multiply(products: Sequence[Product], names: list[str]) -> Floats:
         for product in products
     )
     infos = {factor: _factor_info(value, factor) for value, factor in factors.items()}
-    design = patsy.DesignInfo([str(j) for j in range(len(names))], infos, codings)
+    design = patsy.DesignInfo([str(j) for j in range(n_columns)], infos, codings)
     data = {factor.name(): _factor_data(value) for value, factor in factors.items()}
     nothing_missing = patsy.NAAction(on_NA="raise", NA_types=[])
-    with np.errstate(all="ignore"):  # an overflow is named afterwards
-        return np.asarray(patsy.build_design_matrices([design], data, nothing_missing)[0])
+    matrix = np.empty((n_rows, n_columns))
+    for rows in _blocks(matrix):
+        block = {name: column[rows] for name, column in data.items()}
+        with np.errstate(all="ignore"):  # an overflow is named afterwards
+            matrix[rows] = patsy.build_design_matrices([design], block, nothing_missing)[0]
+    return matrix
+
+
+def _blocks(matrix: Floats) -> list[slice]:
+    """Runs of rows that fit the cache. patsy fills a column at a time, which is slow otherwise."""
+    step = max(_BLOCK_CELLS // matrix.shape[1], _MIN_BLOCK_ROWS)
+    return [slice(start, start + step) for start in range(0, len(matrix), step)]
+
+
+def _is_binary(matrix: Floats) -> Mask:
+    binary = np.ones(matrix.shape[1], dtype=bool)
+    for rows in _blocks(matrix):
+        if binary.any():
+            binary &= ((matrix[rows] == 0) | (matrix[rows] == 1)).all(axis=0)
+    return binary
 
 
 def _coding(product: Product, factors: dict[Value, Any]) -> Any:

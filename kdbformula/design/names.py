@@ -23,13 +23,13 @@ class ColumnNames:
         self._loose: dict[str, list[int]] = defaultdict(list)
         for position, name in enumerate(self._names):
             self._exact[name].append(position)
-            self._loose[_loosen(name)].append(position)
+            self._loose[loosen(name)].append(position)
 
     def __len__(self) -> int:
         return len(self._names)
 
     def find(self, name: str) -> int | None:
-        positions = self._exact.get(name) or self._loose.get(_loosen(name))
+        positions = self._exact.get(name) or self._loose.get(loosen(name))
         if positions and len(positions) > 1:
             raise self._duplicated(positions)
         return positions[0] if positions else None
@@ -46,7 +46,7 @@ class ColumnNames:
     def label(self, position: int) -> str:
         """The name to print: without its padding, unless that tells it from another."""
         name = self._names[position]
-        return name if len(self._loose[_loosen(name)]) > 1 else name.translate(_INVISIBLE).strip()
+        return name if len(self._loose[loosen(name)]) > 1 else name.translate(_INVISIBLE).strip()
 
     def explain_absence(self, name: str) -> str:
         return f"The data has no column {shorten(name)!r}. {self._advice(name)}"
@@ -64,7 +64,7 @@ class ColumnNames:
             spelling = "" if nearest.isidentifier() else f" In a formula, write `{nearest}`."
             return f"Did you mean {nearest!r}?{spelling}"
         advice = f"Its columns are {quoted(self._names, 20) or 'none'}."
-        if len(self) == 1 or sum(n.startswith("Unnamed: ") for n in self._names) > len(self) / 2:
+        if len(self) == 1 or sum(n.startswith("Unnamed: ") for n in self._names) >= len(self) / 2:
             advice += " If the file has lines above its header, use read_csv(..., skiprows=...)."
         return advice
 
@@ -84,5 +84,6 @@ class ColumnNames:
         )
 
 
-def _loosen(name: str) -> str:
+def loosen(name: str) -> str:
+    """Text without stray spaces, and in one Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", name).translate(_INVISIBLE).split())

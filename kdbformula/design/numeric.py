@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from kdbformula._typing import Floats
-from kdbformula.design.limits import MAX_MAGNITUDE, MIN_SPREAD
+from kdbformula.design.limits import MAX_LEVELS, MAX_MAGNITUDE, MIN_SPREAD
 from kdbformula.design.records import Labels
 from kdbformula.design.table import Table
 from kdbformula.design.variables import Variable
@@ -16,18 +16,19 @@ PLACEHOLDERS = frozenset(
     [".", "..", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "nan", "<na>", "null"]
 )
 _PLAIN = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
-# What spreadsheets make of a number: 1,234  3,5  1 234  $12  12 €  (3.5)  45%  <5  '7  ="7"  8 kg
+# What spreadsheets make of a number: 1,234  3,5  1 234  $12  12 €  (3.5)  45%  '7  ="7"
 _DRESSED = re.compile(
-    r"""[-+−–(<>≤≥~='"$€£¥₹\s]*(?:(?:USD|EUR|GBP|CHF|R\$|US\$|kr\.?)\s*)?[-−]?
+    r"""[-+−–(='"$€£¥₹\s]*(?:(?:USD|EUR|GBP|CHF|R\$|US\$|kr\.?)\s*)?[-−]?
         [.,]?\d[\d.,'’_\s]*(?:[eE][-+]?\d+)?
         (?:[-)%*"$€£¥₹][-)%*"$€£¥₹\s]*)?""",
     re.VERBOSE,
 )
-_WITH_UNIT = re.compile(r"[-+]?\d[\d.,]*\s*([^\W\d][^\d]{0,9})")
+_QUALIFIED = re.compile(r"[<>≤≥~]?=?\s*[-+]?\d[\d.,]*\s*(?:[^\W\d]\D{0,9})?")  # <5  8 kg
+_MONTH = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
-    r"""(?: \d{4}([-/.])\d\d?\1\d\d? | \d\d?([-/.])\d\d?\2(?:\d{4}|\d\d)
-          | \d\d?[-\s]?[A-Za-z]{3,9}[-\s,]*\d{2,4} | [A-Za-z]{3,9}\.?\s\d\d?,\s\d{4}
-        )(?:[T\s]\d.*)?""",
+    rf"""(?: \d{{4}}([-/.])\d\d?\1\d\d? | \d\d?([-/.])\d\d?\2(?:\d{{4}}|\d\d)
+           | \d\d?[-\s]?{_MONTH}[-\s,]*\d{{2,4}} | {_MONTH}\.?\s\d\d?,\s\d{{4}}
+         )(?:[T\s]\d.*)?""",
     re.VERBOSE,
 )
 _FEW_LEVELS = 10
@@ -54,16 +55,19 @@ def numbers_from_text(variable: Variable, table: Table, *, may_be_codes: bool = 
 
 def malformed_numbers(labels: Labels) -> str | None:
     """Describe the problem if these labels are mostly numbers, but not all plain ones."""
-    levels = [level.strip() for level in labels.levels]
-    odd = [level for level in levels if not _PLAIN.fullmatch(level)]
-    # A few labels such as "5 mg" and "10 mg" are doses; many are a measurement with its unit.
-    patterns = [_DRESSED, _WITH_UNIT] if len(levels) > _FEW_LEVELS else [_DRESSED]
+    sample = _sample(labels)
+    levels = [level.strip() for level in labels.levels[sample]]
+    # A few labels such as "<5" or "10 mg" are bands or doses; many are a measurement.
+    patterns = [_DRESSED, _QUALIFIED] if len(levels) > _FEW_LEVELS else [_DRESSED]
     numeric = np.array([any(p.fullmatch(level) for p in patterns) for level in levels])
     stated = np.array([level.casefold() not in PLACEHOLDERS for level in levels])
-    counts = np.bincount(labels.codes, minlength=len(levels))
+    counts = np.bincount(labels.codes)[sample]
     by_level = 2 * numeric.sum() >= stated.sum()
     by_row = 2 * counts[numeric].sum() > counts[stated].sum()
-    if not (odd and numeric.any() and (by_level or by_row)):
+    if not (numeric.any() and (by_level or by_row)):
+        return None
+    odd = [level for level in map(str.strip, labels.levels) if not _PLAIN.fullmatch(level)]
+    if not odd:
         return None
     return (
         f"{labels.name!r} is text that looks like numbers, but has values such as "
@@ -74,7 +78,13 @@ def malformed_numbers(labels: Labels) -> str | None:
 
 
 def looks_like_dates(labels: Labels) -> bool:
-    return 2 * sum(bool(_DATE.fullmatch(x.strip())) for x in labels.levels) > len(labels.levels)
+    levels = labels.levels[_sample(labels)]
+    return 2 * sum(bool(_DATE.fullmatch(level.strip())) for level in levels) > len(levels)
+
+
+def _sample(labels: Labels) -> slice:
+    """Every level, or just enough to choose a message when there are too many for a factor."""
+    return slice(None, None, 1 + len(labels.levels) // (MAX_LEVELS + 1))
 
 
 def require_numbers(variable: Variable, table: Table, role: str) -> Floats:

@@ -39,6 +39,9 @@ def compare(op: ast.cmpop, left: Any, right: Any) -> Any:
         raise TypeError("compare with == or !=, not with 'is'")
     if np.any(pd.isna(left)) or np.any(pd.isna(right)):
         raise ValueError("it compares undefined values, such as the log of a negative number")
+    is_ordering = isinstance(op, ast.Lt | ast.LtE | ast.Gt | ast.GtE)
+    if is_ordering and any(_is_text_column(side) for side in (left, right)):
+        raise TypeError("text has no order; convert it to numbers, dates or an ordered category")
     return _COMPARISONS[type(op)](left, right)
 
 
@@ -54,3 +57,7 @@ def as_flag(value: Any) -> Any:
     if not np.isin(value, (0, 1)).all():
         raise TypeError("&, | and ! need conditions or 0/1 columns, as in (a > 1) | (b > 1)")
     return value == 1
+
+
+def _is_text_column(value: Any) -> bool:
+    return isinstance(value, pd.Series) and pd.api.types.infer_dtype(value) == "string"

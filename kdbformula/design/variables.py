@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -47,7 +48,9 @@ class Variable:
 
     def to_labels(self) -> Labels:
         """The levels in use. No value may be missing."""
-        codes, levels = pd.factorize(self.values, sort=True)
+        # Python will not order a date beside a datetime.
+        is_sortable = not isinstance(self.values, pd.arrays.NumpyExtensionArray)
+        codes, levels = pd.factorize(self.values, sort=is_sortable)
         if self.kind == "flag":
             levels = levels.astype(bool)
         return Labels(self.name, codes, tuple(map(level_label, levels.tolist())))
@@ -72,15 +75,18 @@ def read_variable(name: str, series: pd.Series) -> Variable:
     if content == "boolean":
         return Variable(name, "flag", _floats(series))
     if content in _NUMBERS:
-        values = _floats(series)
         # Long identifiers would run together as floats, so they keep their digits as text.
-        if content != "integer" or not (np.abs(values) >= _LARGEST_EXACT_INTEGER).any():
-            return Variable(name, "number", values)
+        with contextlib.suppress(OverflowError):
+            values = _floats(series)
+            if content != "integer" or not (np.abs(values) >= _LARGEST_EXACT_INTEGER).any():
+                return Variable(name, "number", values)
     return Variable(name, "text", _text(name, series))
 
 
 def level_label(level: object) -> str:
     """The same label for 1, 1.0 and "1"."""
+    if type(level) is str:
+        return level
     if (
         isinstance(level, float | np.floating)
         and float(level).is_integer()
