@@ -1,0 +1,143 @@
+"""Generated formulas and frames give a finite estimate or a KDBError, and nothing else.
+
+For a longer search, set KDB_EXAMPLES to the number of examples.
+"""
+
+import os
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, event, given, seed, settings
+from hypothesis import strategies as st
+
+from kdbformula import kdb
+from kdbformula.errors import KDBError
+
+pytestmark = pytest.mark.filterwarnings("ignore::kdbformula.errors.KDBWarning")
+
+SEARCH = settings(
+    max_examples=int(os.environ.get("KDB_EXAMPLES", 120)),
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+
+# Each makes a column from a random generator and a number of rows.
+NUMBERS = {
+    "normal": lambda rng, n: rng.normal(size=n),
+    "positive": lambda rng, n: rng.lognormal(size=n),
+    "int8": lambda rng, n: rng.integers(1, 127, n).astype("int8"),
+    "offset": lambda rng, n: 1e9 + rng.normal(size=n),
+    "nullable": lambda rng, n: pd.array(rng.integers(1, 9, n), dtype="Int64"),
+    "arrow": lambda rng, n: pd.array(rng.random(n), dtype="double[pyarrow]"),
+    "object": lambda rng, n: rng.random(n).astype(object),
+    "constant": lambda rng, n: np.full(n, 0.1),
+    "rare": lambda rng, n: 1 * (np.arange(n) == 0),
+    "flag": lambda rng, n: pd.array(rng.random(n) < 0.5, dtype="boolean"),
+}
+FACTORS = {
+    "text": lambda rng, n: rng.choice(["u", "v", "w"], n),
+    "string": lambda rng, n: pd.array(rng.choice(["no", "yes"], n), dtype="string"),
+    "category": lambda rng, n: pd.Categorical(rng.choice([1, 2, 3], n), [0, 3, 2, 1]),
+    "untidy": lambda rng, n: rng.choice(["u", "U ", "", "n/a"], n),
+}
+AWKWARD = {
+    "dressed": lambda rng, n: rng.choice(["1", "2,5", "$3", "."], n),
+    "dates": lambda rng, n: pd.to_datetime(rng.integers(0, 3, n), unit="D"),
+    "extreme": lambda rng, n: rng.choice([0, 1e-300, 1e300, np.inf], n),
+    "large": lambda rng, n: rng.normal(size=n) * 1e55,
+    "small": lambda rng, n: rng.normal(size=n) * 1e-55,
+    "long": lambda rng, n: [10 ** int(k) for k in rng.choice([1, 19, 400], n)],
+    "mixed": lambda rng, n: [
+        [1, "a", None, True, 2.5, (1,), b"b"][k] for k in rng.integers(7, size=n)
+    ],
+    "empty": lambda rng, n: [None] * n,
+}
+KINDS = NUMBERS | FACTORS | AWKWARD
+TREATMENTS = [(0, 1), (False, True), ("no", "Yes"), ("control", "treated")]
+
+
+@st.composite
+def frames(draw, tidy):
+    n = draw(st.sampled_from([30, 12, 60, 5] if tidy else [30, 12, 4, 1, 0]))
+    rng = np.random.default_rng(draw(st.integers(0, 99)))
+    choices = {"y": NUMBERS, "a": NUMBERS, "b c": NUMBERS, "f": FACTORS, "g.1": NUMBERS | FACTORS}
+    columns = {"t": np.resize(draw(st.sampled_from(TREATMENTS)), n)}
+    for name in choices if tidy else [*choices, *draw(st.sampled_from([[], [], ["t"]]))]:
+        columns[name] = KINDS[draw(st.sampled_from(list(choices[name] if tidy else KINDS)))](rng, n)
+    data = pd.DataFrame(
+        {k: pd.Series(v, dtype=object if isinstance(v, list) else None) for k, v in columns.items()}
+    )
+    for name in draw(st.lists(st.sampled_from(list(columns)), max_size=2)):
+        data[name] = data[name].mask(rng.random(n) < 0.15)
+    return data.set_axis(rng.integers(0, 9, n)) if draw(st.booleans()) else data
+
+
+def filled(templates, parts):
+    return st.builds(str.format, st.sampled_from(templates), parts, parts)
+
+
+NUMERIC = ["a", "`b c`"]
+CALLS = ["I({}^2)", "log({})", "scale({})", "poly({}, 2)", "bs({}, df=4)", "C({})", "I({} * {})"]
+CALLS += ["I({} > 1 | {} < 1)", "I({} / {})", "exp({})", "I({} == 'u')", "cr({}, df=3)"]
+JOINS = ["{} + {}", "{} + {}", "{}:{}", "{} * {}", "({} + {})^2", "{} - {}"]
+NAMES = st.sampled_from([*NUMERIC, "f", "g.1"])
+TERMS = st.recursive(
+    NAMES | st.just(".") | filled(CALLS, st.sampled_from(NUMERIC) | NAMES),
+    lambda terms: filled(JOINS, terms),
+    max_leaves=4,
+)
+FORMULAS = st.builds("{} ~ t | {}".format, st.sampled_from(["y", "I(y > 1)"]), TERMS)
+PIECES = (
+    "y t a f g.1 `b c` ~ | + - * : ^ ** / ( ) [ ] , . 0 1 2 I( C( Q( log( poly( ' > == ! & = if"
+)
+SCRAMBLED = st.lists(st.sampled_from(PIECES.split()) | st.text(max_size=2), max_size=8).map(
+    " ".join
+)
+OPTIONS = st.fixed_dictionaries(
+    {"estimand": st.sampled_from(["ATT", "ATE", "ATC", "ATO"])},
+    optional={"missing": st.just("indicator"), "moments": st.just(False) | TERMS},
+)
+ROW_OPTIONS = st.fixed_dictionaries(
+    {}, optional={"sample_weights": st.just("g.1"), "cluster": st.just("f")}
+)
+
+
+def check(formula, data, **options):
+    before = data.copy(deep=True)
+    try:
+        fit = kdb(formula, data, **options)
+    except KDBError as error:
+        event(type(error).__name__)
+    else:
+        event("fitted")
+        assert fit.weights.index.equals(data.index)
+        assert fit.weights.sum() == pytest.approx(2)
+        if formula.split("~")[0].strip():
+            assert np.isfinite([fit.estimate, fit.se]).all()
+    assert data.equals(before)
+
+
+@seed(1)
+@SEARCH
+@given(FORMULAS, frames(tidy=True), OPTIONS)
+def test_plausible_inputs(formula, data, options):
+    check(formula, data, **options)
+
+
+@seed(2)
+@SEARCH
+@given(FORMULAS, frames(tidy=False), OPTIONS, ROW_OPTIONS)
+def test_awkward_frames(formula, data, options, row_options):
+    check(formula, data, **options, **row_options)
+
+
+@seed(3)
+@SEARCH
+@given(
+    filled(["{}", "y ~ t | {}", "y ~ t | a + I({})", "{} ~ t | a", "y ~ {} | a"], SCRAMBLED),
+    frames(tidy=True),
+)
+def test_scrambled_formulas(formula, data):
+    check(formula, data)
