@@ -34,7 +34,7 @@ class OutcomeModel:
         codes, n_rows = design.treatment.codes, len(outcome)
         points = _weighted.standardized(design.covariates.values, design.sample_weights)
         if process is None:
-            max_rows = int(np.clip(n_rows // 12, 250, 1_000))
+            max_rows = int(np.clip(n_rows // 25, 250, 1_000))
             process = fit_outcome_process(points, outcome, codes, "gaussian", max_rows)
         order = canonical_order(points)
         self.design = design
@@ -70,7 +70,7 @@ class OutcomeModel:
     def _build_features(self, process: OutcomeProcess, seed: int) -> None:
         kernel, n_rows = process.kernel, len(self._points)
         smooth = Kernel(kernel.shape, kernel.bandwidth, kernel.amplitude * process.signal)
-        rank = min(int(np.clip(n_rows // 20, 250, 400)), max(_FACTOR_BYTES // (8 * n_rows), 32))
+        rank = min(int(np.clip(n_rows // 50, 200, 400)), max(_FACTOR_BYTES // (8 * n_rows), 32))
         factor = Factor(smooth, self._points, rank, np.random.default_rng(seed))
         attention = 1.0 / np.bincount(self._codes)[self._codes]
         factor.grow(rank, attention, until=1e-4 * process.noise.min())
@@ -137,9 +137,15 @@ class OutcomeModel:
         Leave-one-out residuals would overshoot, as they carry the model's own error too.
         """
         raw = self._residuals.copy()
+        # Only norms are needed here, and a square root gives them at half the cost.
+        roots = (
+            [np.linalg.qr(root, mode="r") for root in self._roots]
+            if len(raw) > 3_000
+            else self._roots
+        )
         for rows, code in self._blocks():
             tick("computing the standard error")
-            spread = self._roots[code] @ self._features(rows, code)
+            spread = roots[code] @ self._features(rows, code)
             leverage = np.einsum("ij,ij->j", spread, spread) + 1 / self._totals[code]
             leverage = np.minimum(leverage * self._precision[rows], _MOST_LEVERAGE)
             self._residuals[rows] /= np.sqrt(1 - leverage)

@@ -128,8 +128,10 @@ class Problem:
         )
         self.guess: Floats | None = None
 
-    def solve(self, kernel: ExactKernel | LowRankKernel, quick: bool = False) -> Solution:
-        objective = kernel.objective(self.target, self.ridge)
+    def objective(self, kernel: ExactKernel | LowRankKernel) -> Objective:
+        return kernel.objective(self.target, self.ridge)
+
+    def solve(self, objective: Objective, quick: bool = False) -> Solution:
         try:
             solution = self._solve(objective, quick)
         except Infeasible:

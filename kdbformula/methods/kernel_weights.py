@@ -62,7 +62,7 @@ class KernelRefitter:
         """The total weight of each row's copies, and whether moments had to be relaxed."""
         problem = Problem(self.design, self.options, self.scheme, self.layout, counts)
         problem.guess = self.guess
-        weights = problem.weights(problem.solve(self.kernel, quick=True))
+        weights = problem.weights(problem.solve(problem.objective(self.kernel), quick=True))
         return weights, problem.conditions.constraints.price is not None
 
 

@@ -1,5 +1,6 @@
 """Choose between the exact kernel and a factor, and grow the factor until it is good enough."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,7 @@ _FACTOR_BYTES = 9 << 28  # 2.25 GiB, which keeps a million rows under 4 GiB in a
 _REQUESTED_FACTOR_BYTES = 8 << 30
 _FACTOR_OPERATIONS = 3e11  # rows × rank²: seconds, not minutes
 _FIRST_RANK = 256
+_SHARES = 0.85 ** np.arange(1, 60)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +59,7 @@ def solve_at_rank(
         if ranked is not None:
             return ranked
     exact = ExactKernel(kernel, layout)
-    return Ranked(exact, problem.solve(exact))
+    return Ranked(exact, problem.solve(problem.objective(exact)))
 
 
 def _on_factor(
@@ -65,72 +67,83 @@ def _on_factor(
 ) -> Ranked | None:
     """Return None to ask for the exact kernel. The problem then has a good starting guess."""
     layout = problem.layout
-    n_rows = len(layout.points)
     has_fallback = rank == "exact" or (rank == "auto" and layout.n_free <= _EXACT_FALLBACK_ROWS)
     if has_fallback and not problem.ridge.any():
         return None  # without a ridge, the weights depend on the kernel's smallest eigenvalues
-    most = min(_FACTOR_BYTES // (8 * n_rows), int((_FACTOR_OPERATIONS / n_rows) ** 0.5))
-    if has_fallback:
-        most = min(most, layout.n_free // 2)  # beyond that the exact kernel is cheaper
-    factor = Factor(kernel, layout.points, rank if isinstance(rank, int) else max(most, 32), rng)
+    most = rank if isinstance(rank, int) else _affordable_rank(layout, has_fallback)
+    factor = Factor(kernel, layout.points, most, rng)
     base = problem.base[layout.order]
-    first = _FIRST_RANK if factor.max_rank > 2 * _FIRST_RANK else factor.max_rank
-    factor.grow(rank if isinstance(rank, int) else first, base)
+    factor.grow(_FIRST_RANK // 2, base)
+    early_residual = base @ factor.residual
+    factor.grow(most if isinstance(rank, int) or most < 2 * _FIRST_RANK else _FIRST_RANK, base)
     while True:
         low_rank = LowRankKernel(factor.features, factor.residual.copy(), layout)
-        solution = problem.solve(low_rank, quick=True)
+        objective = problem.objective(low_rank)
+        is_last = factor.rank == factor.max_rank or not factor.residual.any()
+        solution = problem.solve(objective, quick=not is_last)
         if rank == "exact":
             return None
         weights = np.concatenate([solution.weights, base[layout.n_free :]])
         # Pivots are best spent where the weight is, without forgetting the other rows.
         attention = weights + 0.25 * base
-        error, shrink = _weight_error(problem, factor, solution, weights, attention, accuracy)
-        if error <= accuracy or factor.rank == factor.max_rank:
-            break
-        until = shrink * float(attention @ factor.residual)
-        factor.grow(int(1.2 * factor.rank) + 1, attention)
-        factor.grow(5 * factor.rank, attention, until)
-        if factor.rank == len(low_rank.features):
-            break  # nothing is left but rounding
-    if error > accuracy and has_fallback:
-        return None
-    return Ranked(low_rank, problem.solve(low_rank), factor, error)
+        error_at = _weight_error(problem, factor, solution, weights, attention)
+        error = error_at(1.0)
+        if error <= accuracy:
+            is_last |= solution.report.name == "cvxopt"
+            return Ranked(
+                low_rank, solution if is_last else problem.solve(objective), factor, error
+            )
+        if is_last:
+            return None if has_fallback else Ranked(low_rank, solution, factor, error)
+        # Aim a little beyond the goal: another round costs more than a few pivots do.
+        share = next((s for s in _SHARES if error_at(s) <= 0.85 * accuracy), _SHARES[-1])
+        if has_fallback and _out_of_reach(factor, base @ factor.residual / early_residual, share):
+            return None
+        until = share * float(attention @ factor.residual)
+        factor.grow(int(1.15 * factor.rank) + 1, attention)
+        factor.grow(6 * factor.rank, attention, until)
+
+
+def _affordable_rank(layout: Layout, has_fallback: bool) -> int:
+    n_rows = len(layout.points)
+    most = min(_FACTOR_BYTES // (8 * n_rows), int((_FACTOR_OPERATIONS / n_rows) ** 0.5))
+    if has_fallback:
+        most = min(most, 2 * layout.n_free // 3)  # beyond that the exact kernel is cheaper
+    return max(most, 32)
+
+
+def _out_of_reach(factor: Factor, decay: float, share: float) -> bool:
+    """Whether the residual, falling as a power of the rank, would reach `share` far too late."""
+    if decay <= 0.0:
+        return False
+    power = np.log(decay) / np.log(factor.rank / (_FIRST_RANK // 2))
+    return bool((3 * factor.max_rank / factor.rank) ** power > share)
 
 
 def _weight_error(
-    problem: Problem,
-    factor: Factor,
-    solution: Solution,
-    weights: Floats,
-    attention: Floats,
-    accuracy: float,
-) -> tuple[float, float]:
-    """Estimate ‖exact weights − weights‖ / ‖weights‖, and how far the residual must shrink.
+    problem: Problem, factor: Factor, solution: Solution, weights: Floats, attention: Floats
+) -> Callable[[float], float]:
+    """Estimate ‖exact weights − weights‖ / ‖weights‖, were the residual cut to a given share.
 
-    The imbalance that the factor misses is a force on each weight. It is resisted by the ridge,
-    and by the missed part of the kernel itself, taken to have eigenvalues of one size. The
-    relative error is also the typical change in an estimate, in standard errors.
+    The imbalance that the factor misses is a force on each weight, resisted by the ridge and by
+    the missed part of the kernel itself. The relative error is also the typical change in an
+    estimate, in standard errors. benchmarks/speed.py sets it beside the true error.
     """
     layout = problem.layout
-    n_free = layout.n_free
-    free_attention = np.where(np.arange(len(weights)) < n_free, attention, 0.0)
-    probe = factor.probe(_contrast(layout, weights), free_attention)
+    position = np.arange(len(weights))
+    signs = np.where(position < layout.sizes[0], 1.0, -1.0)
+    probe = factor.probe(signs * weights, attention * (position < layout.n_free))
     if probe is None:
-        return 0.0, 1.0
-    rows = probe.rows
-    force = -probe.missed * np.where(rows < layout.sizes[0], 1.0, -1.0)
-    ridge = problem.ridge[rows] + factor.residual[rows]
-    eigenvalue = probe.coherence * factor.residual[:n_free].sum(where=solution.used)
+        return lambda share: 0.0
+    rows, coupling = probe.rows, layout.coupling[0, 0]
+    force = -coupling * signs[rows] * probe.missed
+    # The coherence gives a mean eigenvalue that leans to the large ones; a quarter is typical.
+    eigenvalue = probe.coherence * factor.residual[: layout.n_free].sum(where=solution.used) / 4
+    stiffness = coupling * (factor.residual[rows] + eigenvalue)
 
-    def error(share: float) -> float:
-        move = (share * force - solution.reserve[rows]) / (ridge + share * eigenvalue)
+    def error_at(share: float) -> float:
+        move = (share * force - solution.reserve[rows]) / (problem.ridge[rows] + share * stiffness)
         move = np.maximum(move, -weights[rows])
         return float(np.sqrt(np.mean(move**2 / probe.chances) / (weights @ weights)))
 
-    shares = 0.8 ** np.arange(1, 40)
-    return error(1.0), next((s for s in shares if error(s) <= accuracy), shares[-1])
-
-
-def _contrast(layout: Layout, weights: Floats) -> Floats:
-    """The first group's weights less the second's, in solver order."""
-    return np.where(np.arange(len(weights)) < layout.sizes[0], weights, -weights)
+    return error_at

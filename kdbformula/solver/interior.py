@@ -11,9 +11,12 @@ from kdbformula.solver.programme import Iterate, Programme
 
 
 def interior_point(
-    programme: Programme, gap: float, feasibility: float, start: Iterate | None = None
+    programme: Programme, gap: float, feasibility: float, start: Iterate | Floats | None = None
 ) -> Iterate | None:
-    """Return the point that cvxopt calls optimal at this absolute `gap`, or None."""
+    """Return the point that cvxopt calls optimal at this absolute `gap`, or None.
+
+    `start` is a supposed optimum, or a point well inside the bounds.
+    """
     import cvxopt
 
     form = _ConeForm(programme)
@@ -26,6 +29,7 @@ def interior_point(
         "maxiters": 80,
         "refinement": 1,
     }
+    initial = {} if start is None else form.initial(start, gap)
     try:
         found = cvxopt.solvers.coneqp(
             form.P,
@@ -34,7 +38,7 @@ def interior_point(
             cvxopt.matrix(form.h),
             A=form.A,
             b=cvxopt.matrix(form.scale * programme.b),
-            initvals=start and {k: cvxopt.matrix(v) for k, v in form.initial(start, gap).items()},
+            initvals={name: cvxopt.matrix(value) for name, value in initial.items()} or None,
             kktsolver=form.kktsolver,
             options=options,
         )
@@ -113,8 +117,12 @@ class _ConeForm:
 
         return solve
 
-    def initial(self, start: Iterate, gap: float) -> dict[str, Floats]:
-        """`start` in cvxopt's variables, moved just inside the bounds."""
+    def initial(self, start: Iterate | Floats, gap: float) -> dict[str, Floats]:
+        """`start` in cvxopt's variables; an optimum is moved just inside the bounds."""
+        if not isinstance(start, Iterate):
+            x = self.scale * start[self.live]
+            prices = np.full(len(self.h), np.abs(self.programme.linear).max())
+            return {"x": x, "s": self.h - self.bounds(x), "z": prices}
         x = self.scale * start.x[self.live]
         gradient = self.programme.gradient(start)[self.live]
         slack, price = self.h - self.bounds(x), -self.bounds(gradient)

@@ -124,10 +124,16 @@ class FactorQuadratic:
 
 
 def _add_gram(gram: Floats, features: Floats, columns: Ints, weights: Floats, sign: float) -> None:
+    buffer = np.empty(len(features) * min(len(columns), _GRAM_BLOCK))
     for start in range(0, len(columns), _GRAM_BLOCK):
         chosen = columns[start : start + _GRAM_BLOCK]
-        block = np.empty((len(features), len(chosen)))
-        for source, target in zip(features, block, strict=True):  # far faster than features[:, c]
-            source.take(chosen, out=target, mode="clip")
+        span = features[:, chosen[0] : chosen[-1] + 1]
+        block = buffer[: len(features) * len(chosen)].reshape(len(features), len(chosen))
+        if span.shape[1] > 8 * len(chosen):
+            block[:] = features[:, chosen]
+        else:  # reading a few whole rows at a time is much faster than picking out columns
+            for row in range(0, len(features), 16):
+                rows = slice(row, row + 16)
+                span[rows].take(chosen - chosen[0], axis=1, out=block[rows], mode="clip")
         block *= np.sqrt(sign * weights[chosen])
         (np.add if sign > 0 else np.subtract)(gram, block @ block.T, out=gram)

@@ -74,15 +74,17 @@ def solve(
     if steep and (quick or n > _SIZE_WORTH_NEWTON):
         # A little weight everywhere if the guess leaves a group with none.
         usable = guess is not None and (constraints.sums @ (guess * live)).all()
-        first = np.zeros(len(programme.ridge))
-        first[:n] = guess if usable else uniform
+        first = _with_slacks(constraints, guess if guess is not None and usable else uniform)
         ceiling = 1e3 * (objective.scale + objective.ridge.max() + programme.linear[n:].sum())
         start = newton(programme, first, ceiling)
     if start is None and not constraints.price:
         require_feasible(constraints)
 
     least_objective = float(programme.ridge[:n] @ uniform**2)
-    for name, point in _attempts(programme, start, quick, least_objective, floor):
+    # cvxopt's own starting point is poor when slacks cost far more than weights do.
+    centre = _with_slacks(constraints, uniform, inset=1.0) if constraints.price else None
+    gap_target = 1e-4 * max(_ACCEPTED_GAP * least_objective, floor)
+    for name, point in _attempts(programme, start, centre, quick, gap_target):
         weights, gradient = point.x[:n], programme.gradient(point)
         gap = programme.duality_gap(point, gradient)
         violation = float(np.abs(constraints.sums @ weights - 1.0).max())
@@ -102,10 +104,9 @@ def solve(
 
 
 def _attempts(
-    programme: Programme, start: Iterate | None, quick: bool, least_objective: float, floor: float
+    programme: Programme, start: Iterate | None, centre: Floats | None, quick: bool, gap: float
 ) -> Iterator[tuple[str, Iterate]]:
     """Candidate solutions, the cheapest first."""
-    gap = max(1e-4 * _ACCEPTED_GAP * least_objective, 1e-4 * floor)
     if start is not None:
         if quick:
             yield "Newton", start
@@ -114,8 +115,23 @@ def _attempts(
             yield "Newton, then cvxopt", Iterate(point.x, point.multipliers, steps)
     # Rounding can stall cvxopt just short of the tightest target.
     for slackening, feasibility in ((1.0, 1e-10), (30.0, 1e-9), (3e3, 1e-8)):
-        if point := interior_point(programme, gap * slackening, feasibility):
+        if point := interior_point(programme, gap * slackening, feasibility, centre):
             yield "cvxopt", point
+
+
+def _with_slacks(constraints: Constraints, weights: Floats, inset: float = 0.0) -> Floats:
+    """The weights, then the slacks of `_standard_form` that they imply, `inset` from any bound."""
+    if constraints.caps:
+        caps = np.repeat(constraints.caps, constraints.sizes)
+        weights = np.where((weights > (1 - 1e-6) * caps) & (inset == 0), caps, weights)
+    shortfall, tolerance = constraints.target - constraints.moments @ weights, constraints.tolerance
+    at_edge = np.abs(shortfall) > tolerance - 1e-9
+    within = np.where(at_edge, np.sign(shortfall) * tolerance, shortfall) * (inset == 0)
+    parts = [weights, within[tolerance > 0]]
+    if constraints.price:
+        beyond = np.where(np.abs(shortfall - within) > 1e-9, shortfall - within, 0.0)
+        parts += [np.maximum(beyond, 0.0) + inset, np.maximum(-beyond, 0.0) + inset]
+    return np.concatenate(parts)
 
 
 def _standard_form(objective: Objective, constraints: Constraints, live: Mask) -> Programme:
