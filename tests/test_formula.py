@@ -272,9 +272,23 @@ def test_a_change_score_may_be_adjusted_for_its_baseline():
     assert change.estimate == pytest.approx(fit("age + re75").estimate, abs=0.01)
 
 
-def test_a_comparison_with_an_absent_level_warns():
-    with pytest.warns(DataWarning, match="'race' is compared with the text 'Black'"):
-        fit("I(race == 'Black' | race == 'hispan')")
+@pytest.mark.parametrize(
+    ("condition", "message"),
+    [
+        ("race == 'Black'", "'race' is compared with 'Black'"),
+        ("race.isin(['black', 'hispanic'])", "'race' is compared with 'hispanic', which"),
+        ("race != 1", "'race' is compared with 1"),
+        ("educ == '9'", "'educ' is compared with '9'"),
+    ],
+)
+def test_a_comparison_with_an_absent_level_warns(condition, message):
+    with pytest.warns(DataWarning, match=message):
+        fit(f"I({condition} | age > 30)")
+
+
+def test_a_copy_of_the_outcome_among_the_covariates_warns():
+    with pytest.warns(DataWarning, match="'pay' has the same values as the outcome 're78'"):
+        fit(".", DATA.assign(pay=DATA["re78"]))
 
 
 @pytest.mark.parametrize("agee", [AGE, AGE.to_numpy(), AGE.tolist(), 3.0])

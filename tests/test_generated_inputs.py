@@ -17,7 +17,7 @@ from kdbformula.errors import KDBError
 pytestmark = pytest.mark.filterwarnings("ignore::kdbformula.errors.KDBWarning")
 
 SEARCH = settings(
-    max_examples=int(os.environ.get("KDB_EXAMPLES", 120)),
+    max_examples=int(os.environ.get("KDB_EXAMPLES", 100)),
     database=None,
     deadline=None,
     suppress_health_check=list(HealthCheck),

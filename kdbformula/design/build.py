@@ -13,7 +13,7 @@ from kdbformula.design.frames import snapshot
 from kdbformula.design.missing import POLICIES, MissingCounts, complete_rows
 from kdbformula.design.options import as_clusters, as_weights, without_zero_weights
 from kdbformula.design.records import Design, Labels
-from kdbformula.design.responses import as_outcome, as_treatment
+from kdbformula.design.responses import as_outcome, as_treatment, note_copies
 from kdbformula.design.scope import Scope
 from kdbformula.design.table import Table, is_column_name
 from kdbformula.design.terms import columns_of
@@ -81,6 +81,8 @@ def build_design(
     treatment = _read_treatment(parsed, table, scope, treated)
     outcome = as_outcome(evaluate(parsed.outcome, table, scope), table) if parsed.outcome else None
     covariates = build_columns(parsed.covariates, table, scope, weights, parsed.swept_in)
+    if outcome:
+        note_copies(outcome, covariates, table)
     is_shared = parsed.moments is parsed.covariates
     return Design(
         formula=formula,

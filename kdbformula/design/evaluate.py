@@ -115,33 +115,38 @@ class _Interpreter:
     def _compare(self, node: ast.Compare) -> Any:
         nodes = [node.left, *node.comparators]
         values = [self.value(part, as_typed=True) for part in nodes]
-        if literals := [text for value in values for text in _strings(value)]:
-            for value in values:
-                self._note_doubtful_match(value, literals)
-        else:
+        literals = [item for value in values for item in _scalars(value)]
+        if not any(isinstance(item, str) for item in literals):
             values = [
                 self.value(part) if isinstance(part, ast.Name) else value
                 for part, value in zip(nodes, values, strict=True)
             ]
-        return functools.reduce(operator.and_, map(compare, node.ops, values, values[1:]))
-
-    def _note_doubtful_match(self, value: Any, literals: list[str]) -> None:
-        """A misspelt level, in the formula or in the data, just fails to match."""
-        if not isinstance(value, pd.Series) or value.dtype.kind == "M" or value.hasnans:
-            return
-        labels = read_variable(str(value.name), value).to_labels()
-        note_suspect_levels(labels, self.table)
-        levels = labels.levels if value.dtype.kind == "O" else ()
-        if absent := [text for text in literals if text not in levels]:
-            self.table.note(
-                f"{labels.name!r} is compared with the text {quoted(absent)}, which it never "
-                f"equals in the rows used. Its values are {listing(labels.levels)}."
-            )
+        result = functools.reduce(operator.and_, map(compare, node.ops, values, values[1:]))
+        if isinstance(node.ops[0], ast.Eq | ast.NotEq | ast.In | ast.NotIn):
+            for value in values:
+                _note_doubtful_match(value, literals, self.table)
+        return result
 
 
-def _strings(value: Any) -> list[str]:
+def _scalars(value: Any) -> list[Any]:
     items = value if isinstance(value, list | tuple) else [value]
-    return [item for item in items if isinstance(item, str)]
+    return [item for item in items if np.isscalar(item)]
+
+
+def _note_doubtful_match(value: Any, literals: list[Any], table: Table) -> None:
+    """A misspelt level, in the formula or in the data, just fails to match."""
+    if not isinstance(value, pd.Series) or value.dtype.kind == "M":
+        return
+    if value.dtype.kind == "O":
+        note_suspect_levels(read_variable(str(value.name), value).to_labels(), table)
+    else:
+        literals = [item for item in literals if isinstance(item, str)]
+    present = value.drop_duplicates().tolist() if literals else []
+    if absent := [repr(item) for item in literals if item not in present]:
+        table.note(
+            f"{value.name!r} is compared with {listing(absent)}, which it never equals in the rows "
+            f"used. Its values are {listing(sorted(map(repr, present)))}."
+        )
 
 
 def _as_variable(result: Any, label: str, n_rows: int) -> Variable:

@@ -4,7 +4,7 @@ import numpy as np
 
 from kdbformula.design.factors import fold
 from kdbformula.design.numeric import require_numbers
-from kdbformula.design.records import Labels, Outcome
+from kdbformula.design.records import Columns, Labels, Outcome
 from kdbformula.design.table import Table
 from kdbformula.design.variables import Variable, level_label
 from kdbformula.design.wording import counted, listing, quoted
@@ -35,6 +35,17 @@ def as_outcome(variable: Variable, table: Table) -> Outcome:
                 numbers = np.array([float(pair.index(level)) for level in levels])
                 return Outcome(variable.name, numbers[labels.codes])
     return Outcome(variable.name, require_numbers(variable, table, "outcome").copy())
+
+
+def note_copies(outcome: Outcome, columns: Columns, table: Table) -> None:
+    """Point out the outcome under another name, which ``.`` sweeps in unseen."""
+    row = np.argmax(outcome.values)
+    for j in np.flatnonzero(columns.values[row] == outcome.values[row]):
+        if np.array_equal(columns.values[:, j], outcome.values):
+            table.note(
+                f"{columns.names[j]!r} has the same values as the outcome {outcome.name!r}. "
+                "Balancing it erases the effect: leave it out."
+            )
 
 
 def _check_two_groups(labels: Labels) -> None:

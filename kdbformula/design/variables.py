@@ -119,7 +119,8 @@ def _floats(series: pd.Series) -> Any:
 
 def _text(name: str, series: pd.Series) -> pd.Categorical:
     try:
-        codes, values = pd.factorize(series)
+        # Given a Series, pandas would go on to infer a type for the distinct objects.
+        codes, values = pd.factorize(series.to_numpy() if series.dtype == object else series)
     except (TypeError, NotImplementedError) as error:
         raise DataError(
             f"{name!r} holds lists or other compound values. Give it one number or label per row."
