@@ -4,8 +4,6 @@ No parameter but `n` changes which random numbers are drawn. Scenarios under one
 differ only by their parameters, and weights fitted to one serve all that share its treatment.
 """
 
-from typing import Literal
-
 import numpy as np
 import pandas as pd
 
@@ -18,8 +16,8 @@ _LARGEST = 1e100  # a coefficient may have either sign, and must not overflow wh
 def kang_schafer(
     n: int = 200,
     *,
-    treatment: Literal["X", "U"] = "X",
-    outcome: Literal["X", "U"] = "X",
+    treatment: str = "X",
+    outcome: str = "X",
     variance: float = 10.0,
     correlation: float = 0.0,
     effect: float = 20.0,
@@ -65,7 +63,7 @@ def kang_schafer(
     from scipy.special import expit
 
     n = whole_number("n", n, 2)
-    assigning, explaining = choice("treatment", treatment, "XU"), choice("outcome", outcome, "XU")
+    treatment, outcome = choice("treatment", treatment, "XU"), choice("outcome", outcome, "XU")
     correlation = number("correlation", correlation, -1.0, 1.0)
     random = np.random.default_rng(seed_of(rng))
     x1, x2, x3, x4 = x = random.standard_normal((4, n))
@@ -73,8 +71,8 @@ def kang_schafer(
         np.exp(x1 / 2), x2 / (1 + np.exp(x1)) + 10, (x1 * x3 / 25 + 0.6) ** 3, (x2 + x4 + 20) ** 2
     )
     drivers = {"X": x, "U": u}
-    treated = random.random(n) < expit(np.dot([-1.0, 0.5, -0.25, -0.1], drivers[assigning]))
-    mean = 210 + np.dot([27.4, 13.7, 13.7, 13.7], drivers[explaining])
+    treated = random.random(n) < expit(np.dot([-1.0, 0.5, -0.25, -0.1], drivers[treatment]))
+    mean = 210 + np.dot([27.4, 13.7, 13.7, 13.7], drivers[outcome])
     outcomes = _potential_outcomes(mean, effect, variance, correlation, random)
     return _frame(treated, outcomes, _numbered("x", x) | _numbered("u", u))
 
@@ -109,12 +107,8 @@ def shifted_normals(
         What the controls add to the covariance of x1 and x2, the paper's α₂; from −1.5 to 0.5.
     interaction, quadratic : float, default 1 and 2
         The outcome's coefficients on x5 and x6, the paper's α₃ and α₄.
-    variance : float, default 10
-        The noise variance of each potential outcome.
-    effect : float, default 10
-        The true ATE, ATT and ATC.
-    rng : int or numpy.random.Generator, optional
-        The default is fixed, so one call gives one data set.
+    variance, effect, rng
+        As for `kang_schafer`, but the effect is 10 by default.
 
     Returns
     -------
