@@ -1,0 +1,61 @@
+"""Tables as LaTeX. They need the booktabs package and no other."""
+
+from collections.abc import Sequence
+
+from kdbformula.output.document import Block, Facts, Row, Table
+from kdbformula.output.escape import latex
+
+_ROWS_ON_A_PAGE = 40  # a tabular cannot break across pages, so a longer table becomes several
+_LONG_TEXT = 28  # characters, beyond which a column wraps
+_WIDE_TABLE = 62  # characters, beyond which a table needs smaller type to fit an article's page
+
+
+def block(content: Block) -> str:
+    table = content.as_table() if isinstance(content, Facts) else content
+    starts = range(0, max(len(table.rows), 1), _ROWS_ON_A_PAGE)
+    return "\n".join(_tabular(table, start) for start in starts)
+
+
+def join(blocks: Sequence[str], notes: Sequence[str]) -> str:
+    lines = [rf"\noindent{{[{i}]}} {latex(note)}\par" for i, note in enumerate(notes, 1)]
+    return "\n".join([*blocks, *([r"{\footnotesize", *lines, "}"] if notes else [])]) + "\n"
+
+
+def _tabular(table: Table, start: int) -> str:
+    columns = zip(table.header, *map(table.cells, table.rows), strict=True)
+    lengths = [max(map(len, column)) for column in columns]
+    stub = max((len(row.label) for row in table.rows), default=0)
+    is_wide = min(stub, _LONG_TEXT) + sum(lengths) + 2 * len(lengths) > _WIDE_TABLE
+    layout = r"p{0.25\linewidth}" if stub > _LONG_TEXT else "l"
+    layout += "".join(r"p{0.55\linewidth}" if n > 2 * _LONG_TEXT else "r" for n in lengths)
+    title = latex(table.title + (" (continued)" if start else ""))
+    return "\n".join(
+        [
+            r"\begin{center}" + (r"\footnotesize\setlength{\tabcolsep}{3pt}" if is_wide else ""),
+            *([rf"\textbf{{{title}}}\\*[0.5ex]"] if title else []),
+            rf"\begin{{tabular}}{{@{{}}{layout}@{{}}}}",
+            r"\toprule",
+            *_head(table),
+            *(_row(table, row) for row in table.rows[start : start + _ROWS_ON_A_PAGE]),
+            r"\bottomrule",
+            r"\end{tabular}",
+            r"\end{center}",
+        ]
+    )
+
+
+def _head(table: Table) -> list[str]:
+    if not any(table.header):
+        return []
+    spans, rules, column = "", "", 2
+    for heading, count in table.spans:
+        spans += rf" & \multicolumn{{{count}}}{{c}}{{{latex(heading)}}}"
+        rules += rf"\cmidrule(l){{{column}-{column + count - 1}}}" if heading else ""
+        column += count
+    header = _row(table, Row(table.corner, table.header))
+    return [*([spans + r" \\", rules] if spans else []), header, r"\midrule"]
+
+
+def _row(table: Table, row: Row) -> str:
+    cells = " & ".join(map(latex, [row.label, *table.cells(row)]))
+    return (r"\quad " if row.indented else "") + cells + r" \\"

@@ -1,0 +1,120 @@
+"""What the summary of several methods says."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from kdbformula.analysis import Analysis
+from kdbformula.balance.table import balance_metrics
+from kdbformula.inference.effect import Effect
+from kdbformula.kernels.distance import EXACT_ROWS
+from kdbformula.output import digits, wording
+from kdbformula.output.document import Block, Document, Facts, Row, Table
+from kdbformula.output.effect_table import (
+    distance_text,
+    effect_table,
+    effect_title,
+    question_facts,
+    sample_facts,
+    sampling_facts,
+    size_cells,
+)
+from kdbformula.output.view import Names, View
+
+if TYPE_CHECKING:
+    from kdbformula.comparison import ComparisonRecord
+
+
+def comparison_summary(record: ComparisonRecord, names: Names, alpha: float) -> Document:
+    design, estimand = record.design, record.options.estimand
+    outcome = design.outcome.name if design.outcome else None
+    left = [*question_facts(design, outcome, estimand, names), *sampling_facts(design, names)]
+    before = distance_text(record.distance_before, _distances_are_exact(record))
+    facts = Facts(
+        "Comparison of methods", left, [*sample_facts(design), ("Kernel dist. before", before)]
+    )
+    effects = _effect_tables(record, alpha)
+    notes = _warnings(record, names)
+    if effects:
+        kinds = _by_method(record, lambda fit: [wording.standard_error_kind(fit)])
+        described = (f"{kind} for {wording.series(methods)}" for kind, methods in kinds.items())
+        notes.append(f"Standard errors: {'; '.join(described)}.")
+    for describe in (wording.assumption_notes, wording.bootstrap_notes, _approximation_notes):
+        for note, methods in _by_method(record, describe).items():
+            is_general = len(methods) == len(record.fits)
+            notes.append(note if is_general else f"{', '.join(methods)}: {note}")
+    kind = "" if _distances_are_exact(record) else "approximate "
+    notes.append(
+        f"KD is the {kind}kernel distance, under one kernel for all methods, and KS the largest "
+        f"gap between distribution functions. {wording.smd_note(estimand)}"
+    )
+    return Document([facts, *effects, _balance(record)], notes)
+
+
+def comparison_glance(record: ComparisonRecord) -> Document:
+    return Document([*_effect_tables(record, 0.05), _balance(record)], _warnings(record, Names()))
+
+
+def method_effects(record: ComparisonRecord) -> list[tuple[str, Effect | None]]:
+    analyses = record.analyses
+    return [(name, analyses[name].effect if name in analyses else None) for name in record.fits]
+
+
+def smd_by_method(views: dict[str, View]) -> Table:
+    first = next(iter(views.values()))
+    table = first.shown[["label", "smd_before"]].assign(
+        **{name: view.covariates["smd_after"] for name, view in views.items()}
+    )
+    rows = [
+        Row(label, [digits.fixed(smd, 3) for smd in smds])
+        for label, *smds in table.itertuples(index=False)
+    ]
+    spans = [("", 1), ("After weighting", len(views))]
+    return Table("Standardised mean differences", ["before", *views], rows, spans)
+
+
+def _warnings(record: ComparisonRecord, names: Names) -> list[str]:
+    return [f"Warning: {names.redact(str(note))}" for note in record.notes]
+
+
+def _distances_are_exact(record: ComparisonRecord) -> bool:
+    return len(record.design.rows) <= EXACT_ROWS
+
+
+def _effect_tables(record: ComparisonRecord, alpha: float) -> list[Block]:
+    fit = next(iter(record.analyses.values()), None)
+    if fit is None or fit.effect is None:
+        return []
+    return [effect_table(effect_title(fit), method_effects(record), alpha, "method")]
+
+
+def _balance(record: ComparisonRecord) -> Table:
+    rows = {name: Row(name, ["failed"]) for name in record.fits}
+    for name, fit in record.analyses.items():
+        distances = (record.distance_before, record.distances[name])
+        metrics = balance_metrics(fit.balance, distances).loc["after"]
+        gaps = [digits.fixed(metrics[key], 3) for key in ("max_asmd", "mean_asmd", "mean_ks")]
+        distance = digits.scaled(metrics["kernel_distance"], record.distance_before, 4)
+        rows[name] = Row(name, [*size_cells(fit), *gaps, distance])
+    header = ["treated", "control", "largest", "mean", "mean KS", "KD"]
+    spans = [("Effective size", 2), ("|SMD|", 2), ("", 2)]
+    return Table("Balance after weighting", header, list(rows.values()), spans, "method")
+
+
+def _approximation_notes(fit: Analysis) -> list[str]:
+    low_rank = fit.weighting.approximation
+    if low_rank is None:
+        return []
+    return [f"The kernel has rank {low_rank.rank}; the weights err by about {low_rank.error:.1%}."]
+
+
+def _by_method(
+    record: ComparisonRecord, describe: Callable[[Analysis], list[str]]
+) -> dict[str, list[str]]:
+    """Each thing that is said, with the methods of which it is said."""
+    methods: dict[str, list[str]] = {}
+    for name, fit in record.analyses.items():
+        for text in describe(fit):
+            methods.setdefault(text, []).append(name)
+    return methods

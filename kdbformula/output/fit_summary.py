@@ -1,0 +1,120 @@
+"""What the summary of one fit says."""
+
+from typing import Any
+
+from kdbformula.analysis import Analysis
+from kdbformula.output import digits, wording
+from kdbformula.output.document import Block, Document, Fact, Facts, Row, Table
+from kdbformula.output.effect_table import (
+    distance_text,
+    effect_table,
+    effect_title,
+    question_facts,
+    sample_facts,
+    sampling_facts,
+    size_cells,
+)
+from kdbformula.output.table_one import WITHHELD, spread
+from kdbformula.output.view import View
+
+
+def fit_summary(view: View, alpha: float) -> Document:
+    analysis, effect = view.analysis, view.analysis.effect
+    blocks: list[Block] = [_facts(view)]
+    if effect:
+        treatment = view.names(analysis.design.treatment.name)
+        blocks.append(effect_table(effect_title(analysis), [(treatment, effect)], alpha))
+    blocks.append(_balance(view))
+    if analysis.relevance is not None:
+        blocks.append(_relevance(view))
+    notes = [
+        *(f"Warning: {warning}" for warning in view.warnings),
+        *(wording.scale_notes(effect) if effect else [wording.NO_OUTCOME]),
+        *wording.assumption_notes(analysis),
+        *wording.bootstrap_notes(analysis),
+        wording.smd_note(analysis.options.estimand)
+        + " KS is the largest gap between the groups' distribution functions.",
+    ]
+    if analysis.weighting.approximation:
+        notes.append(
+            "The kernel's error is the estimated distance from these weights to those of the exact "
+            "kernel, relative to their length. An error of 10% typically moves the estimate by 0.1 "
+            "standard errors."
+        )
+    return Document(blocks, notes)
+
+
+def fit_glance(analysis: Analysis) -> tuple[str, list[Fact]]:
+    """A heading and a few lines, for a bare result."""
+    effect, estimand = analysis.effect, analysis.options.estimand
+    sizes, ess = analysis.group_sizes, size_cells(analysis)
+    before, after = (analysis.balance[f"smd_{stage}"].abs().max() for stage in ("before", "after"))
+    subject, facts = f"{estimand} weights for {analysis.design.treatment.name}", []
+    if effect:
+        subject = f"{estimand} of {analysis.design.treatment.name} on {effect.outcome.name}"
+        error = f"{digits.significant(effect.se)}, {wording.standard_error_kind(analysis)}"
+        facts = [
+            (wording.capitalized(wording.measure(effect)), wording.effect_phrase(effect, 0.05)),
+            ("Standard error" + (" (log)" if wording.is_ratio(effect) else ""), error),
+        ]
+    facts += [
+        ("Rows", f"{sizes['treated']:,} treated, {sizes['control']:,} control"),
+        ("Effective sizes", f"{ess[0]} treated, {ess[1]} control"),
+        ("Largest |SMD|", f"{digits.fixed(before, 3)} before, {digits.fixed(after, 3)} after"),
+        *(("Warning", str(note)) for note in analysis.notes),
+        *(("Note", note) for note in wording.assumption_notes(analysis)),
+    ]
+    return f"{subject} ({analysis.method_title})", facts
+
+
+def _facts(view: View) -> Facts:
+    analysis, names = view.analysis, view.names
+    design, effect, weighting = analysis.design, analysis.effect, analysis.weighting
+    outcome = effect.outcome.name if effect else None
+    left = question_facts(design, outcome, analysis.options.estimand, names)
+    left.append(("Method", analysis.options.method))
+    if effect:
+        left.append(("Std. error", wording.standard_error_kind(analysis)))
+    if solver := weighting.solver:
+        left.append(("Solver", f"{solver.status} ({solver.name})"))
+    if approximation := weighting.approximation:
+        left.append(("Kernel", f"rank {approximation.rank}, error {approximation.error:.1%}"))
+    elif weighting.scheme:
+        left.append(("Kernel", "exact"))
+
+    right = [*sample_facts(design), ("Effective sizes", " / ".join(size_cells(analysis)))]
+    for stage, distance in zip(("before", "after"), analysis.distances, strict=True):
+        right.append(
+            (f"Kernel dist. {stage}", distance_text(distance, analysis.distances_are_exact))
+        )
+    if effect:
+        precision = effect.covariance.diagonal().max() ** 0.5
+        control, treated = (digits.scaled(mean, precision) for mean in effect.means)
+        right += [("Mean outcome, treated", treated), ("Mean outcome, control", control)]
+    left += sampling_facts(design, names)
+    return Facts(wording.capitalized(analysis.method_title), left, right)
+
+
+def _balance(view: View) -> Table:
+    return Table(
+        "Covariate balance",
+        ["treated", "control", "before", "after", "before", "after"],
+        [Row(row.label, _balance_cells(row)) for row in view.shown.itertuples()],
+        [("Weighted mean", 2), ("SMD", 2), ("KS", 2)],
+    )
+
+
+def _balance_cells(row: Any) -> list[str]:
+    means = [
+        digits.fixed(mean, 3) if row.binary else digits.scaled(mean, spread(row))
+        for mean in (row.mean_treated_after, row.mean_control_after)
+    ]
+    gaps = (row.smd_before, row.smd_after, row.ks_before, row.ks_after)
+    return [*([WITHHELD] * 2 if row.withheld else means), *(digits.fixed(gap, 3) for gap in gaps)]
+
+
+def _relevance(view: View) -> Table:
+    table = view.shown.join(view.analysis.relevance)
+    table = table.sort_values("relevance", ascending=False, kind="stable")
+    rows = [Row(row.label, [digits.percent(row.relevance)]) for row in table.itertuples()]
+    return Table("Relevance learned from the outcome", ["share of the kernel"], rows)

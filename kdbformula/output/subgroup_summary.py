@@ -1,0 +1,64 @@
+"""What the summary of subgroups says."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from kdbformula.inference.effect import Effect
+from kdbformula.output import digits, wording
+from kdbformula.output.document import Document, Row, Table
+from kdbformula.output.effect_table import effect_table, effect_title, size_cells
+from kdbformula.output.view import Names
+
+if TYPE_CHECKING:
+    from kdbformula.subgroups import Subgroups
+
+
+def subgroup_summary(subgroups: Subgroups, names: Names, alpha: float) -> Document:
+    whole, by = subgroups._whole, names(subgroups._labels.name)
+    effect = whole.required_effect()
+    effects = effect_table(effect_title(whole), subgroup_effects(subgroups, names), alpha, by)
+    rows = []
+    for (label, _), part in zip(
+        subgroup_effects(subgroups, names), subgroups._parts.values(), strict=True
+    ):
+        worst = digits.fixed(part.balance["smd_after"].abs().max(), 3)
+        rows.append(Row(label, [*map(str, part.group_sizes.values()), *size_cells(part), worst]))
+    sizes = Table(
+        "Sizes and balance within subgroups",
+        ["treated", "control", "treated", "control", "largest |SMD|"],
+        rows,
+        [("Rows", 2), ("Effective size", 2), ("", 1)],
+        by,
+    )
+    notes = [
+        equality_test(subgroups),
+        *(f"Warning: {names.redact(str(note))}" for note in subgroups.warnings),
+        f"Effects of {names(whole.design.treatment.name)} on {names(effect.outcome.name)}. Each "
+        f"subgroup is weighted by itself ({whole.method_title}). Standard errors: "
+        f"{wording.standard_error_kind(whole)}.",
+        *wording.scale_notes(effect),
+        *wording.assumption_notes(whole),
+    ]
+    common = wording.bootstrap_notes(whole)[: 2 if whole.options.tune else 1]
+    notes += common
+    for level, part in subgroups._parts.items():
+        own = (note for note in wording.bootstrap_notes(part) if note not in common)
+        notes += [f"Where {by} is {level}: {note}" for note in own]
+    return Document([effects, sizes], notes)
+
+
+def subgroup_effects(subgroups: Subgroups, names: Names) -> list[tuple[str, Effect]]:
+    by = subgroups._labels.name
+    return [
+        (names.labels.get(f"{by}[{level}]", level), part.required_effect())
+        for level, part in subgroups._parts.items()
+    ]
+
+
+def equality_test(subgroups: Subgroups) -> str:
+    test = subgroups.test
+    return (
+        f"Wald test that the effects are equal: chi2({test['df']:.0f}) = "
+        f"{digits.fixed(test['statistic'], 2)}, {digits.p_clause(test['p_value'])}."
+    )

@@ -1,0 +1,114 @@
+"""A fit under the names by which it is to be shown."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kdbformula.analysis import Analysis
+from kdbformula.balance.disclosure import sparse_columns
+from kdbformula.balance.table import balance_table
+from kdbformula.design import Columns, Design
+from kdbformula.errors import KDBError
+
+_MOST_SHARED_COLUMNS = 250  # keeps a report under 2 MB
+
+
+@dataclass(frozen=True)
+class Names:
+    labels: Mapping[str, str] = field(default_factory=dict)
+    aliases: Mapping[str, str] = field(default_factory=dict)  # for columns of rare levels
+
+    @classmethod
+    def of(cls, labels: Any) -> Names:
+        labels = {} if labels is None else labels
+        if not isinstance(labels, Mapping | pd.Series):
+            raise KDBError(
+                "labels must be a dict from names to the text to show, such as "
+                f"{{'re74': 'Earnings in 1974'}}, not a {type(labels).__name__}."
+            )
+        return cls({str(name): str(label) for name, label in labels.items()})
+
+    def __call__(self, name: str) -> str:
+        return self.labels.get(name, name)
+
+    def column(self, name: str, term: str) -> str:
+        if name in self.labels:
+            return self.labels[name]
+        if term in self.labels and name != term:
+            return f"{self(term)}: {self.level(name, term)}"
+        return self.aliases.get(name, name)
+
+    def level(self, name: str, term: str) -> str:
+        """What tells a column from the others of its term."""
+        return self.labels.get(name) or _level(self.aliases.get(name, name), term)
+
+    def hiding_rare_levels(self, design: Design) -> Names:
+        columns, aliases = design.covariates, dict[str, str]()
+        for j in np.flatnonzero(sparse_columns(design)[0]):
+            if columns.names[j] != columns.terms[j]:
+                aliases[columns.names[j]] = f"{columns.terms[j]}[rare level {len(aliases) + 1}]"
+        return replace(self, aliases=aliases)
+
+    def redact(self, text: str) -> str:
+        """A warning, without the rare levels that it names or quotes."""
+        for name, alias in self.aliases.items():
+            level = _level(name, alias.rpartition("[")[0])
+            text = text.replace(name, alias).replace(repr(level), "a rare level")
+        return text
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    analysis: Analysis
+    names: Names = field(default_factory=Names)
+    extra: Columns | None = None  # terms that were not in the fit
+    shared: bool = False  # for a report: bounded in size, and with nothing that tells of one row
+
+    @cached_property
+    def covariates(self) -> pd.DataFrame:
+        """The balance table, with each column's term, labels and kind."""
+        analysis, design = self.analysis, self.analysis.design
+        table = self._described(analysis.balance, design.covariates)
+        if self.shared:
+            table["withheld"] = sparse_columns(design)[1]
+        if self.extra is None:
+            return table
+        estimand, weights = analysis.options.estimand, analysis.weighting.weights
+        more = self._described(balance_table(design, self.extra, estimand, weights), self.extra)
+        return pd.concat([table, more[~more.index.isin(table.index)]])
+
+    @property
+    def shown(self) -> pd.DataFrame:
+        """The covariates that there is room for: the least balanced, in their own order."""
+        table = self.covariates
+        if not self.shared:
+            return table
+        gaps = table[["smd_before", "smd_after"]].abs().round(3)
+        worst = gaps.nlargest(_MOST_SHARED_COLUMNS, ["smd_after", "smd_before"]).index
+        return table[table.index.isin(worst)]
+
+    @property
+    def warnings(self) -> list[str]:
+        return [self.names.redact(str(note)) for note in self.analysis.notes]
+
+    def _described(self, table: pd.DataFrame, columns: Columns) -> pd.DataFrame:
+        pairs = list(zip(columns.names, columns.terms, strict=True))
+        return table.assign(
+            term=list(columns.terms),
+            label=[self.names.column(*pair) for pair in pairs],
+            level=[self.names.level(*pair) for pair in pairs],
+            binary=columns.binary,
+            withheld=False,
+        )
+
+
+def _level(name: str, term: str) -> str:
+    match = re.fullmatch(re.escape(term) + r"\[(.*)\]", name, re.DOTALL)
+    return match[1] if match else name

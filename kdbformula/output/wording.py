@@ -1,0 +1,119 @@
+"""The words for effects, their uncertainty, and what they assume."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kdbformula.analysis import Analysis
+from kdbformula.balance.table import SMD_DENOMINATORS
+from kdbformula.inference.effect import Effect
+from kdbformula.output import digits
+
+ESTIMAND_NAMES = {
+    "ATE": "average treatment effect",
+    "ATT": "average treatment effect on the treated",
+    "ATC": "average treatment effect on the controls",
+    "ATO": "average treatment effect in the overlap population",
+}
+NO_OUTCOME = "The weights were fitted without an outcome; effect('y') estimates an effect on y."
+
+
+def capitalized(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def series(items: Sequence[str]) -> str:
+    *most, last = items
+    return f"{', '.join(most)} and {last}" if most else last
+
+
+def is_ratio(effect: Effect) -> bool:
+    return effect.scale != "difference"
+
+
+def measure(effect: Effect) -> str:
+    if effect.scale == "odds_ratio":
+        return "odds ratio"
+    values = effect.outcome.values
+    if np.all((values == 0) | (values == 1)):
+        return f"risk {effect.scale}"
+    return "ratio of means" if is_ratio(effect) else "difference in means"
+
+
+def effect_number(value: float, like: Effect) -> str:
+    """An estimate or an end of an interval, to the precision that the standard error warrants."""
+    if is_ratio(like):
+        return digits.scaled(value, min(like.se, 1.0) * like.estimate, 2)
+    return digits.scaled(value, like.se)
+
+
+def interval(effect: Effect, alpha: float, like: Effect | None = None) -> str:
+    return " to ".join(effect_number(end, like or effect) for end in effect.interval(alpha))
+
+
+def effect_phrase(effect: Effect, alpha: float) -> str:
+    estimate = effect_number(effect.estimate, effect)
+    return f"{estimate} ({digits.level(alpha)} CI {interval(effect, alpha)})"
+
+
+def standard_error_kind(analysis: Analysis) -> str:
+    effect = analysis.required_effect()
+    kind = "bootstrap" if effect.replicates else effect.uncertainty.kind
+    if analysis.design.cluster:
+        return f"{kind}, clustered"
+    return "robust (HC0)" if kind == "robust" else kind
+
+
+def smd_note(estimand: str) -> str:
+    denominator = SMD_DENOMINATORS[estimand].replace("√", "sqrt")  # not every console has it
+    return f"SMD is the treated mean minus the control mean, over {denominator}."
+
+
+def scale_notes(effect: Effect) -> list[str]:
+    if not is_ratio(effect):
+        return []
+    return [
+        f"The estimate and its interval are for the {measure(effect)}; the standard error and z "
+        "are for its logarithm."
+    ]
+
+
+def assumption_notes(analysis: Analysis) -> list[str]:
+    """What a reader must know about the weights, warning or no warning."""
+    notes = []
+    if analysis.assumes_constant_effect:
+        notes.append(
+            "These weights match the groups to each other, not to the whole sample, so the "
+            "estimate is the ATE only if the effect is constant. method='kdb' does not assume this."
+        )
+    if analysis.options.tune and analysis.design.outcome:
+        notes.append(
+            f"The weights saw the outcome: the kernel was tuned on {analysis.design.outcome.name}, "
+            "and may leave unbalanced the covariates that it found irrelevant."
+        )
+    return notes
+
+
+def bootstrap_notes(analysis: Analysis) -> list[str]:
+    effect = analysis.effect
+    if effect is None or effect.replicates is None:
+        return []
+    plan, n_relaxed = effect.replicates.plan, effect.replicates.n_relaxed
+    units = "clusters" if analysis.design.cluster else "rows"
+    notes = [
+        f"The bootstrap refitted the weights on {plan.n_boot:,} resamples of the {units} (seed "
+        f"{plan.seed}), and gives a {plan.interval} interval."
+    ]
+    if analysis.options.tune:
+        notes.append(
+            "The bootstrap keeps the tuned kernel fixed, so it omits the uncertainty of tuning."
+        )
+    if effect.failures:
+        reasons = "; ".join(f"{count:,} because {why}" for why, count in effect.failures.items())
+        notes.append(f"Replicates that failed were left out: {reasons}.")
+    if n_relaxed:
+        notes.append(
+            f"In {n_relaxed:,} of the {plan.n_boot:,} replicates some moments could not be "
+            "balanced exactly. They were relaxed, and the replicates kept."
+        )
+    return notes
