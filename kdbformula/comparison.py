@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from os import PathLike
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -30,8 +31,21 @@ from kdbformula.options import (
     choice,
     seed_of,
 )
+from kdbformula.output import glance
 from kdbformula.output.call import Methods, describe_call
+from kdbformula.output.comparison_summary import (
+    comparison_forest,
+    comparison_glance,
+    comparison_summary,
+)
+from kdbformula.output.view import Names
 from kdbformula.results import Interval, KDBResult
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from kdbformula.output.summary import Summary
 
 _DEFAULT_METHODS = ("unadjusted", "ipw", "cbps", "ebal", "kdb")
 _READING_OPTIONS = ("treated", "sample_weights", "cluster", "missing")
@@ -108,6 +122,12 @@ class Comparison:
     def __iter__(self) -> Iterator[str]:
         return iter(self._record.fits)
 
+    def __repr__(self) -> str:
+        return glance.document_text(comparison_glance(self._record))
+
+    def _repr_html_(self) -> str:
+        return glance.document_html(comparison_glance(self._record))
+
     @property
     def warnings(self) -> tuple[KDBWarning, ...]:
         """Every method's warnings, and the reasons for any failures."""
@@ -156,6 +176,64 @@ class Comparison:
         said, record = set(map(str, record.notes)), replace(record, fits=fits)
         emit(note for note in record.notes if str(note) not in said)
         return Comparison(record)
+
+    def summary(self, alpha: float = 0.05, *, labels: Mapping[str, str] | None = None) -> Summary:
+        """Summarise every method's effect and balance. See `KDBResult.summary`.
+
+        Examples
+        --------
+        >>> from kdbformula import compare, datasets
+        >>> methods = compare("re78 ~ treat | age", datasets.load_nsw(), ["unadjusted", "ipw"])
+        >>> methods.summary().tables[1].data[1][:3]
+        ['unadjusted', '1794', '669']
+        """
+        from kdbformula.output.summary import Summary
+
+        return Summary(comparison_summary(self._record, Names.of(labels), check_alpha(alpha)))
+
+    def plot_forest(
+        self,
+        alpha: float = 0.05,
+        *,
+        labels: Mapping[str, str] | None = None,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Draw each method's estimate and interval. `labels` and `ax` are as for a fit's plots.
+
+        Examples
+        --------
+        >>> from kdbformula import compare, datasets
+        >>> methods = compare("re78 ~ treat | age", datasets.load_nsw(), ["ipw", "ebal"])
+        >>> methods.plot_forest().axes[0].get_xlabel()
+        'ATE on re78: difference in means, 95% CI'
+        """
+        from kdbformula.output.plot_dots import plot_dots
+
+        return plot_dots(comparison_forest(self._record, Names.of(labels), check_alpha(alpha)), ax)
+
+    def report(
+        self,
+        path: str | PathLike[str] | None = None,
+        *,
+        title: str | None = None,
+        labels: Mapping[str, str] | None = None,
+        template: str | PathLike[str] | None = None,
+        alpha: float = 0.05,
+    ) -> str:
+        """Make one HTML page as `KDBResult.report` does. A template extends "comparison.html.j2".
+
+        Examples
+        --------
+        >>> from kdbformula import compare, datasets
+        >>> methods = compare("re78 ~ treat | age", datasets.load_nsw(), ["ipw", "ebal"])
+        >>> "Hainmueller" in methods.report()
+        True
+        """
+        from kdbformula.output.page import render_page
+        from kdbformula.output.report import comparison_context
+
+        context = comparison_context(self._record, title, Names.of(labels), check_alpha(alpha))
+        return render_page("comparison.html.j2", context, template, path)
 
 
 def compare_methods(

@@ -1,6 +1,9 @@
 """Sensitivity of a result to an unmeasured confounder."""
 
+from __future__ import annotations
+
 from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -10,6 +13,11 @@ from kdbformula.errors import KDBError
 from kdbformula.inference.effect import outcome_model
 from kdbformula.inference.sensitivity import bias_bound, bias_scale, robustness_value
 from kdbformula.options import check_alpha, number
+from kdbformula.output import glance
+from kdbformula.output.sensitivity_summary import TITLE, sensitivity_story, sensitivity_summary
+
+if TYPE_CHECKING:
+    from kdbformula.output.summary import Summary
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,6 +61,26 @@ class Sensitivity:
     ci_upper: float
     robustness_value: float
     robustness_value_ci: float
+
+    def __repr__(self) -> str:
+        return glance.facts_text(TITLE, sensitivity_story(self))
+
+    def _repr_html_(self) -> str:
+        return glance.facts_html(TITLE, sensitivity_story(self))
+
+    def summary(self) -> Summary:
+        """Give the numbers and their meaning, in the formats of `KDBResult.summary`.
+
+        Examples
+        --------
+        >>> from kdbformula import datasets, kdb
+        >>> fit = kdb("re78 ~ treat | age", datasets.load_nsw(), method="ebal")
+        >>> "Robustness value" in fit.sensitivity().summary().as_text()
+        True
+        """
+        from kdbformula.output.summary import Summary
+
+        return Summary(sensitivity_summary(self))
 
     def tidy(self) -> pd.DataFrame:
         """Give the attributes as one row."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -16,8 +16,15 @@ from kdbformula.errors import DataError, KDBError, KDBWarning
 from kdbformula.inference.bootstrap import resample
 from kdbformula.inference.heterogeneity import subgroup_covariance, wald_test
 from kdbformula.options import check_alpha
+from kdbformula.output import glance
+from kdbformula.output.subgroup_summary import subgroup_forest, subgroup_summary
+from kdbformula.output.view import Names
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from kdbformula.output.summary import Summary
     from kdbformula.results import KDBResult
 
 
@@ -50,6 +57,12 @@ class Subgroups:
     def __iter__(self) -> Iterator[str]:
         return iter(self._parts)
 
+    def __repr__(self) -> str:
+        return glance.document_text(subgroup_summary(self, Names(), 0.05))
+
+    def _repr_html_(self) -> str:
+        return glance.document_html(subgroup_summary(self, Names(), 0.05))
+
     @property
     def test(self) -> pd.Series:
         """The Wald test that the effects are equal: ``statistic``, ``df`` and ``p_value``."""
@@ -78,6 +91,41 @@ class Subgroups:
             for part in self._parts.values()
         ]
         return pd.DataFrame(rows, pd.Index(list(self._parts), name=self._labels.name))
+
+    def summary(self, alpha: float = 0.05, *, labels: Mapping[str, str] | None = None) -> Summary:
+        """Summarise the effects, their balance and the test. See `KDBResult.summary`.
+
+        Examples
+        --------
+        >>> from kdbformula import datasets, kdb
+        >>> fit = kdb("re78 ~ treat | age", datasets.load_nsw(), method="ebal")
+        >>> "Wald test" in fit.subgroups("married").summary().as_text()
+        True
+        """
+        from kdbformula.output.summary import Summary
+
+        return Summary(subgroup_summary(self, Names.of(labels), check_alpha(alpha)))
+
+    def plot_forest(
+        self,
+        alpha: float = 0.05,
+        *,
+        labels: Mapping[str, str] | None = None,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Draw each level's effect, and the whole fit's. `labels` and `ax` are as for its plots.
+
+        Examples
+        --------
+        >>> from kdbformula import datasets, kdb
+        >>> fit = kdb("re78 ~ treat | age", datasets.load_nsw(), method="ebal")
+        >>> figure = fit.subgroups("married").plot_forest(labels={"married[1]": "yes"})
+        >>> [label.get_text() for label in figure.axes[0].get_yticklabels()]
+        ['married: 0', 'married: yes', 'All rows']
+        """
+        from kdbformula.output.plot_dots import plot_dots
+
+        return plot_dots(subgroup_forest(self, Names.of(labels), check_alpha(alpha)), ax)
 
 
 def fit_subgroups(whole: Analysis, labels: Labels) -> Subgroups:

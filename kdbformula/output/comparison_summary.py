@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING
 
 from kdbformula.analysis import Analysis
 from kdbformula.balance.table import balance_metrics
+from kdbformula.errors import KDBError
 from kdbformula.inference.effect import Effect
 from kdbformula.kernels.distance import EXACT_ROWS
 from kdbformula.output import digits, wording
 from kdbformula.output.document import Block, Document, Facts, Row, Table
+from kdbformula.output.dots import Dots, forest_plot
 from kdbformula.output.effect_table import (
     distance_text,
     effect_table,
@@ -56,7 +58,17 @@ def comparison_glance(record: ComparisonRecord) -> Document:
     return Document([*_effect_tables(record, 0.05), _balance(record)], _warnings(record, Names()))
 
 
-def method_effects(record: ComparisonRecord) -> list[tuple[str, Effect | None]]:
+def comparison_forest(record: ComparisonRecord, names: Names, alpha: float) -> Dots:
+    fit = next(iter(record.analyses.values()), None)
+    if fit is None or fit.effect is None:
+        raise KDBError(
+            "There are no effects to plot: the formula has no outcome, or every method failed. "
+            "summary() shows which."
+        )
+    return forest_plot(_method_effects(record), fit, names, alpha)
+
+
+def _method_effects(record: ComparisonRecord) -> list[tuple[str, Effect | None]]:
     analyses = record.analyses
     return [(name, analyses[name].effect if name in analyses else None) for name in record.fits]
 
@@ -86,7 +98,7 @@ def _effect_tables(record: ComparisonRecord, alpha: float) -> list[Block]:
     fit = next(iter(record.analyses.values()), None)
     if fit is None or fit.effect is None:
         return []
-    return [effect_table(effect_title(fit), method_effects(record), alpha, "method")]
+    return [effect_table(effect_title(fit), _method_effects(record), alpha, "method")]
 
 
 def _balance(record: ComparisonRecord) -> Table:

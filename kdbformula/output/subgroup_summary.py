@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from kdbformula.inference.effect import Effect
 from kdbformula.output import digits, wording
 from kdbformula.output.document import Document, Row, Table
+from kdbformula.output.dots import Dots, forest_plot
 from kdbformula.output.effect_table import effect_table, effect_title, size_cells
 from kdbformula.output.view import Names
 
@@ -17,11 +18,9 @@ if TYPE_CHECKING:
 def subgroup_summary(subgroups: Subgroups, names: Names, alpha: float) -> Document:
     whole, by = subgroups._whole, names(subgroups._labels.name)
     effect = whole.required_effect()
-    effects = effect_table(effect_title(whole), subgroup_effects(subgroups, names), alpha, by)
+    effects = effect_table(effect_title(whole), _effects(subgroups, names), alpha, by)
     rows = []
-    for (label, _), part in zip(
-        subgroup_effects(subgroups, names), subgroups._parts.values(), strict=True
-    ):
+    for (label, _), part in zip(_effects(subgroups, names), subgroups._parts.values(), strict=True):
         worst = digits.fixed(part.balance["smd_after"].abs().max(), 3)
         rows.append(Row(label, [*map(str, part.group_sizes.values()), *size_cells(part), worst]))
     sizes = Table(
@@ -48,7 +47,13 @@ def subgroup_summary(subgroups: Subgroups, names: Names, alpha: float) -> Docume
     return Document([effects, sizes], notes)
 
 
-def subgroup_effects(subgroups: Subgroups, names: Names) -> list[tuple[str, Effect]]:
+def subgroup_forest(subgroups: Subgroups, names: Names, alpha: float) -> Dots:
+    whole, by = subgroups._whole, names(subgroups._labels.name)
+    effects = [(f"{by}: {level}", effect) for level, effect in _effects(subgroups, names)]
+    return forest_plot([*effects, ("All rows", whole.effect)], whole, names, alpha)
+
+
+def _effects(subgroups: Subgroups, names: Names) -> list[tuple[str, Effect]]:
     by = subgroups._labels.name
     return [
         (names.labels.get(f"{by}[{level}]", level), part.required_effect())

@@ -1,0 +1,66 @@
+"""Figures that need no pyplot, and the few things that every plot does to its axes."""
+
+import io
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from kdbformula.errors import KDBError
+from kdbformula.output.escape import plain
+
+# Okabe and Ito's vermilion and blue, which every common kind of colour blindness tells apart.
+GROUP_COLOURS = {"treated": "#d55e00", "control": "#0072b2"}
+INK, MUTED, RULE = "#1c2430", "#6b7480", "#e1e5ea"
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # so that $x^$ stays text
+WIDTH = 6.5  # inches, the text of a page
+
+
+class NotebookFigure(Figure):
+    """A notebook learns to show figures only when pyplot is imported. This one shows itself."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
+def new_axes(height: float, count: int = 1) -> list[Axes]:
+    figure = NotebookFigure((WIDTH if count == 1 else 1.5 * WIDTH, height), layout="constrained")
+    FigureCanvasAgg(figure)
+    panels = [figure.add_subplot(1, count, position + 1) for position in range(count)]
+    for panel in panels:
+        panel.spines[["top", "right"]].set_visible(False)
+    return panels
+
+
+def axes_for(ax: Any, height: float = 3.8) -> Axes:
+    if ax is None:
+        return new_axes(height)[0]
+    if not isinstance(ax, Axes):
+        raise KDBError(
+            f"ax must be one matplotlib Axes, not a {type(ax).__name__}. Leave it out to get a "
+            "new figure."
+        )
+    return ax
+
+
+def finish(ax: Axes, x_label: str, y_label: str = "") -> Figure:
+    """Name the axes, set any legend above them, and return the whole figure."""
+    ax.set_xlabel(plain(x_label), **LITERAL)
+    ax.set_ylabel(plain(y_label), **LITERAL)
+    if count := len(ax.get_legend_handles_labels()[1]):
+        legend = ax.legend(
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1.0),
+            ncols=count if count <= 3 else 2,
+            frameon=False,
+            borderaxespad=0.2,
+            columnspacing=1.2,
+        )
+        for text in legend.get_texts():
+            text.set(**LITERAL)
+    figure = ax.figure.figure  # past a subfigure, if there is one
+    assert isinstance(figure, Figure)
+    return figure

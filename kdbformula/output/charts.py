@@ -1,0 +1,101 @@
+"""The report's charts, as positions for the templates to draw.
+
+They are HTML and SVG rather than pictures, so that their text keeps its size on a phone, a long
+chart breaks across pages, and hundreds of them stay small.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from kdbformula._typing import Floats
+from kdbformula.analysis import Analysis
+from kdbformula.balance import distributions
+from kdbformula.balance.distributions import GROUPS, WEIGHT_CLASSES
+from kdbformula.balance.table import STAGES
+from kdbformula.inference.effect import Effect
+from kdbformula.inference.scales import natural
+from kdbformula.output.axis import Axis
+from kdbformula.output.dots import Dots, short_labels
+from kdbformula.output.view import View
+
+
+@dataclass(frozen=True)
+class Histogram:
+    title: str
+    axis: Axis
+    panels: dict[str, dict[str, str]]  # an SVG path for each group, in a square of 100 units
+    gaps: dict[str, float]  # each panel's Kolmogorov–Smirnov statistic
+
+
+@dataclass(frozen=True)
+class Shares:
+    """One row of a bar chart with two panels."""
+
+    label: str
+    panels: list[dict[str, float]]  # by group
+
+
+def dots_axis(dots: Dots) -> Axis:
+    parts = [dots.values, [dots.origin, *dots.guides], dots.before, dots.intervals]
+    values = np.concatenate([np.ravel(part) for part in parts if part is not None])
+    return Axis.around(values, dots.is_log)
+
+
+def covariate_histograms(view: View) -> list[Histogram]:
+    design, table = view.analysis.design, view.shown
+    table = table[~table["binary"] & ~table["withheld"]]
+    samples = distributions.weighted_samples(design, view.analysis.weighting.weights)
+    positions, charts = view.covariates.index.get_indexer(table.index), []
+    for j, title, row in zip(
+        positions, short_labels(table["label"]), table.itertuples(), strict=True
+    ):
+        values = np.ascontiguousarray(design.covariates.values[:, j])
+        edges, shares = distributions.coarse_histograms(values, samples)
+        top = max(share.max() for share in shares.values())
+        panels = {
+            stage: {group: _outline(shares[stage, group] / top) for group in GROUPS}
+            for stage in STAGES
+        }
+        gaps = {"before": row.ks_before, "after": row.ks_after}
+        charts.append(Histogram(title, Axis(edges[0], edges[-1]), panels, gaps))
+    return charts
+
+
+def level_bars(view: View) -> list[Shares]:
+    table = view.shown[view.shown["binary"] & ~view.shown["withheld"]]
+    return [
+        Shares(
+            label, [{group: row[f"mean_{group}_{stage}"] for group in GROUPS} for stage in STAGES]
+        )
+        for label, (_, row) in zip(short_labels(table["label"]), table.iterrows(), strict=True)
+    ]
+
+
+def weight_bars(analysis: Analysis) -> list[Shares]:
+    relative = distributions.relative_weights(analysis.design, analysis.weighting.weights)
+    shares = {group: distributions.weight_classes(part) for group, part in relative.items()}
+    between = [f"{low:g} to {high:g}" for low, high in pairwise(WEIGHT_CLASSES)]
+    labels = [f"under {WEIGHT_CLASSES[0]:g}", *between, f"{WEIGHT_CLASSES[-1]:g} or more"]
+    bars = [
+        Shares(f"{label} × mean", [{g: shares[g][panel][i] for g in GROUPS} for panel in (0, 1)])
+        for i, label in enumerate(labels)
+    ]
+    return [bar for bar in bars if any(bar.panels[0].values())]
+
+
+def bootstrap_histogram(effect: Effect, alpha: float) -> tuple[Axis, str, list[float]]:
+    """The axis, the replicates' outline, and where the estimate and its interval's ends lie."""
+    marks, is_log = [effect.estimate, *effect.interval(alpha)], effect.scale != "difference"
+    axis = Axis.around(np.append(natural(effect.scale, effect.draws), marks), is_log)
+    ends = np.log([axis.low, axis.high]) if is_log else np.array([axis.low, axis.high])
+    bins = int(np.clip(1.5 * len(effect.draws) ** 0.5, 10, 50))
+    counts = np.histogram(effect.draws, bins, tuple(ends))[0]
+    return axis, _outline(counts / counts.max()), [axis.percent(mark) for mark in marks]
+
+
+def _outline(heights: Floats) -> str:
+    rights = np.linspace(0, 100, len(heights) + 1)[1:]
+    steps = (f"V{100 - 96 * h:.3g}H{x:.3g}" for h, x in zip(heights, rights, strict=True))
+    return f"M0 100{''.join(steps)}V100"

@@ -1,0 +1,84 @@
+"""Love plots and forest plots, described once for both matplotlib and the report to draw."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from kdbformula._typing import Floats
+from kdbformula.analysis import Analysis
+from kdbformula.design.wording import shorten
+from kdbformula.inference.effect import Effect
+from kdbformula.output import digits, wording
+from kdbformula.output.effect_table import most_precise
+from kdbformula.output.escape import plain
+from kdbformula.output.view import Names
+
+SMALL_SMD = 0.1  # the usual threshold for negligible imbalance
+STATISTICS = {"smd": "standardised mean difference", "ks": "Kolmogorov–Smirnov statistic"}
+
+
+@dataclass(frozen=True, eq=False)
+class Dots:
+    """A labelled row for each of `values`, which are NaN where there is nothing to draw."""
+
+    labels: Sequence[str]
+    values: Floats
+    axis: str
+    origin: float = 0.0
+    guides: Sequence[float] = ()
+    before: Floats | None = None
+    intervals: Floats | None = None  # (rows, 2)
+    remarks: Sequence[str] = ()
+    is_log: bool = False
+
+
+def love_plot(table: pd.DataFrame, statistic: str, absolute: bool, threshold: float | None) -> Dots:
+    before, after = (table[f"{statistic}_{stage}"].to_numpy() for stage in ("before", "after"))
+    axis, guides = STATISTICS[statistic], [threshold] if threshold else []
+    if statistic == "smd" and absolute:
+        before, after, axis = np.abs(before), np.abs(after), f"absolute {axis}"
+    elif statistic == "smd":
+        guides += [-guide for guide in guides]
+    return Dots(short_labels(table["label"]), after, wording.capitalized(axis), 0.0, guides, before)
+
+
+def ranked(table: pd.DataFrame, column: str) -> pd.DataFrame:
+    """The rows with the largest absolute values first."""
+    return table.iloc[np.argsort(-table[column].abs().round(6).to_numpy(), kind="stable")]
+
+
+def forest_plot(
+    effects: Sequence[tuple[str, Effect | None]], fit: Analysis, names: Names, alpha: float
+) -> Dots:
+    """`fit` is any one of those compared. An effect of None stands for a failed fit."""
+    like = most_precise([effect for _, effect in effects if effect])
+    numbers = np.array(
+        [(own.estimate, *own.interval(alpha)) if own else (np.nan,) * 3 for _, own in effects]
+    )
+    is_ratio = wording.is_ratio(like)
+    axis = (
+        f"{fit.options.estimand} on {shorten(names(like.outcome.name))}: {wording.measure(like)}, "
+        f"{digits.level(alpha)} CI{' (log axis)' if is_ratio else ''}"
+    )
+    remarks = [
+        f"{wording.effect_number(own.estimate, like)} ({wording.interval(own, alpha, like)})"
+        if own
+        else "failed"
+        for _, own in effects
+    ]
+    return Dots(
+        short_labels(name for name, _ in effects),
+        numbers[:, 0],
+        plain(axis),
+        origin=float(is_ratio),
+        intervals=np.clip(numbers[:, 1:], 1e-12, 1e12) if is_ratio else numbers[:, 1:],
+        remarks=remarks,
+        is_log=is_ratio,
+    )
+
+
+def short_labels(labels: Iterable[str]) -> list[str]:
+    """Cut from the middle, since the columns of a term differ at their ends."""
+    return [text if len(text) <= 48 else f"{text[:27]}…{text[-20:]}" for text in map(plain, labels)]

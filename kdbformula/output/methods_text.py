@@ -1,0 +1,204 @@
+"""A methods section, each sentence of which is true of the fit that it describes."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from kdbformula.analysis import USER_WEIGHTS, Analysis
+from kdbformula.design import CONTROL, TREATED, Columns, Design
+from kdbformula.design.wording import counted, listing
+from kdbformula.inference.sandwich import count_clusters
+from kdbformula.methods.contract import Scheme
+from kdbformula.output import references as cite
+from kdbformula.output import wording
+from kdbformula.output.view import Names
+
+_MOST_TERMS = 20
+_SOURCES = {
+    **dict.fromkeys(("kdb", "kdbc", "kdm1", "kdps"), cite.WEN),
+    "energy": cite.HULING,
+    "cbps": cite.IMAI,
+    "ebal": cite.HAINMUELLER,
+    "cal": cite.CHAN,
+    "cal_el": cite.CHAN,
+}
+_KERNELS = {"gaussian": "a Gaussian", "laplace": "a Laplace", "matern": "a Matérn 5/2"}
+_MATCHED = {
+    "ATE": "each group to the whole sample",
+    "ATT": "the controls to the treated",
+    "ATC": "the treated to the controls",
+    "ATO": "the two groups to each other",
+}
+
+
+def study_paragraph(design: Design, estimand: str, outcome: str | None, names: Names) -> str:
+    treatment, (control, treated) = design.treatment, np.bincount(design.treatment.codes)
+    aim = f"the {wording.ESTIMAND_NAMES[estimand]} ({estimand})"
+    sentences = [
+        f"We estimated {aim} for the outcome {names(outcome)}."
+        if outcome
+        else f"We considered weights for {aim}, with no outcome.",
+        f"The treatment was {names(treatment.name)}: {treated:,} rows were treated (level "
+        f"{treatment.levels[TREATED]}) and {control:,} were controls (level "
+        f"{treatment.levels[CONTROL]}).",
+        f"The covariates were {_terms(design.covariates, names)}.",
+    ]
+    if design.n_dropped:
+        why = " or a sampling weight of zero" if design.sample_weights_name else ""
+        sentences.append(f"We left out {counted(design.n_dropped, 'row')} for missing values{why}.")
+    if design.missing == "indicator":
+        sentences.append("Any missing covariate values were kept, and marked by indicators.")
+    if design.sample_weights_name is not None:
+        sentences.append("Sampling weights defined the population.")
+    sentences.append(
+        "A causal reading assumes that the groups overlap and that no confounder went unmeasured "
+        f"({cite.ROSENBAUM})."
+    )
+    return " ".join(sentences)
+
+
+def method_paragraph(analysis: Analysis, names: Names) -> str:
+    scheme = analysis.weighting.scheme
+    sentences = _kernel_weights(analysis, scheme, names) if scheme else _weights(analysis, names)
+    return " ".join([*sentences, *(_inference(analysis) if analysis.effect else [])])
+
+
+def _opening(analysis: Analysis) -> str:
+    source = _SOURCES.get(analysis.options.method)
+    return f"Weights came from {analysis.method_title}" + (f" ({source})." if source else ".")
+
+
+def _weights(analysis: Analysis, names: Names) -> list[str]:
+    method, estimand = analysis.options.method, analysis.options.estimand
+    if method == USER_WEIGHTS:
+        return ["The weights were computed elsewhere, and scaled to sum to one in each group."]
+    if method == "unadjusted":
+        return ["The groups were compared as they stood, with no adjustment for the covariates."]
+    if method == "ipw":
+        kind = (
+            f"overlap weights ({cite.LI})" if estimand == "ATO" else "inverse probability weights"
+        )
+        return [
+            f"We used {kind}, scaled to sum to one in each group, with propensity scores from a "
+            "logistic regression on the covariates."
+        ]
+    if method not in _SOURCES:
+        return [_opening(analysis)]
+    moments = _moments(analysis, names)
+    if method == "cbps":
+        overlap = f", with overlap weights ({cite.LI})" if estimand == "ATO" else ""
+        return [
+            f"Weights came from the just-identified {analysis.method_title} ({cite.IMAI}){overlap}."
+            f" They give the two groups equal means of {moments}."
+        ]
+    return [_opening(analysis), f"They match {_MATCHED[estimand]} on the means of {moments}."]
+
+
+def _kernel_weights(analysis: Analysis, scheme: Scheme, names: Names) -> list[str]:
+    distance = "energy" if scheme.space.kernel.shape == "energy" else "kernel"
+    aim = f"the {distance} distance between the groups"
+    if scheme.population == "ATE" and distance == "energy":
+        aim += " and from each group to the whole sample"
+    elif scheme.population == "ATE":
+        aim += f", plus {scheme.rho:.3g} times that from their average to the whole sample"
+    if distance == "kernel":
+        aim = aim.replace("the kernel", "the squared kernel")
+    whose = {"ATT": "the controls", "ATC": "the treated"}.get(scheme.population, "both groups")
+    sentences = [
+        _opening(analysis),
+        f"Non-negative weights for {whose} minimised {aim}, {_ridge(scheme)}.",
+        _kernel(analysis, scheme),
+        *_constraints(analysis, scheme, names),
+    ]
+    if low_rank := analysis.weighting.approximation:
+        sentences.append(
+            f"The kernel matrix was approximated at rank {low_rank.rank} by randomly pivoted "
+            f"Cholesky ({cite.CHEN}), with an estimated error of {low_rank.error:.1%} in the "
+            "weights."
+        )
+    if analysis.assumes_constant_effect:
+        sentences.append("The result is the ATE only if the treatment effect is constant.")
+    if not scheme.process:
+        sentences.append("The outcome played no part in choosing the weights.")
+    return sentences
+
+
+def _ridge(scheme: Scheme) -> str:
+    control, treated = (f"{ridge:.3g}" for ridge in scheme.ridge)
+    if scheme.population in ("ATT", "ATC") or control == treated:
+        ridge = treated if scheme.population == "ATC" else control
+        return "with no ridge penalty" if ridge == "0" else f"with a ridge penalty of {ridge}"
+    return f"with ridge penalties of {treated} (treated) and {control} (controls)"
+
+
+def _kernel(analysis: Analysis, scheme: Scheme) -> str:
+    kernel, outcome = scheme.space.kernel, analysis.design.outcome
+    columns = "standardised covariates" if scheme.space.standardize else "covariates in raw units"
+    if callable(kernel.shape):
+        return f"We supplied our own kernel function, on the {columns}."
+    if kernel.shape == "energy":
+        return f"Distances were Euclidean, on the {columns}."
+    if scheme.process and outcome:
+        return (
+            f"The weights saw the outcome: {_KERNELS[kernel.shape]} kernel with a length scale for "
+            "each column, plus a linear kernel, was tuned by the marginal likelihood of a Gaussian "
+            f"process for {outcome.name}, as in kernel optimal matching ({cite.KALLUS})."
+        )
+    bandwidth = f"{float(kernel.bandwidth):.3g}"
+    return f"We used {_KERNELS[kernel.shape]} kernel with bandwidth {bandwidth} on the {columns}."
+
+
+def _constraints(analysis: Analysis, scheme: Scheme, names: Names) -> list[str]:
+    if not scheme.moments and not analysis.design.moments.names:
+        return ["No means were constrained."]
+    moments = "a logistic propensity score" if scheme.moments else _moments(analysis, names)
+    tolerance, relaxed = analysis.options.tolerance, analysis.weighting.relaxed
+    matching = f"{_MATCHED[scheme.population]} on the means of {moments}"
+    if relaxed:
+        missed = listing([names.redact(name) for name in relaxed], _MOST_TERMS)
+        return [f"No weights could match {matching}, so these were relaxed: {missed}."]
+    if isinstance(tolerance, Mapping):
+        return [f"Constraints matched {matching}, within the tolerances given in the call."]
+    closeness = f"to within a standardised difference of {tolerance:g}" if tolerance else "exactly"
+    return [f"Constraints matched {matching}, {closeness}."]
+
+
+def _inference(analysis: Analysis) -> list[str]:
+    effect, cluster = analysis.required_effect(), analysis.design.cluster
+    sentences = [f"The effect is the {wording.measure(effect)}, treated against control."]
+    if effect.replicates:
+        sentences += wording.bootstrap_notes(analysis)
+        if analysis.weighting.scheme:
+            sentences.append(f"Its validity for kernel weights is not proven ({cite.SANTRA}).")
+    else:
+        sentences.append(f"The standard error {_standard_error(analysis)}.")
+        if cluster:
+            sentences.append(
+                f"It allows for correlation within {count_clusters(cluster)} clusters."
+            )
+        scale = " on the log scale" if wording.is_ratio(effect) else ""
+        sentences.append(f"The interval uses the normal approximation{scale}.")
+    return sentences
+
+
+def _standard_error(analysis: Analysis) -> str:
+    kind = analysis.required_effect().uncertainty.kind
+    if kind == "analytic":
+        return (
+            "is analytic, from a Gaussian-process model of the outcome that measures the noise and "
+            "the remaining imbalance but does not alter the estimate"
+        )
+    if not analysis.weighting.equations or kind == "robust":
+        return "is the robust (sandwich) one, which treats the weights as fixed"
+    return f"allows for the estimation of the weights, by M-estimation ({cite.STEFANSKI})"
+
+
+def _moments(analysis: Analysis, names: Names) -> str:
+    moments = analysis.design.moments
+    is_default = moments.names == analysis.design.covariates.names
+    return "all covariates" if is_default else _terms(moments, names)
+
+
+def _terms(columns: Columns, names: Names) -> str:
+    terms = [names(term) for term in dict.fromkeys(columns.terms)]
+    return wording.series(terms) if len(terms) <= _MOST_TERMS else listing(terms, _MOST_TERMS)

@@ -1,0 +1,141 @@
+"""One covariate: its distribution in each group, and the witness function along it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from kdbformula._typing import Floats
+from kdbformula.balance import distributions
+from kdbformula.balance.distributions import Samples
+from kdbformula.design import caller_scope, match_terms, read_terms
+from kdbformula.design.wording import quoted, shorten
+from kdbformula.errors import KDBError
+from kdbformula.kernels.bandwidth import evenly
+from kdbformula.options import choice, flag
+from kdbformula.output.canvas import GROUP_COLOURS, INK, LITERAL, MUTED, axes_for, finish
+from kdbformula.output.dots import Dots, short_labels
+from kdbformula.output.effect_table import distance_text
+from kdbformula.output.plot_dots import plot_dots
+from kdbformula.output.view import View
+
+_FEW_VALUES = 6
+_MOST_BARS = 60
+_MOST_POINTS = 1_500
+
+
+@dataclass(frozen=True, eq=False)
+class _Covariate:
+    label: str
+    values: Floats  # (rows,) for a number, or (rows, levels) of indicators for a factor
+    levels: list[str]  # empty for a number
+
+
+def plot_distribution(view: View, name: Any, kind: Any, ax: Any) -> Figure:
+    kind = choice("kind", kind, ("auto", "ecdf", "density", "bar"))
+    covariate = _find(view, name)
+    samples = distributions.weighted_samples(view.analysis.design, view.analysis.weighting.weights)
+    if covariate.levels:
+        if kind not in ("auto", "bar"):
+            raise KDBError(f"kind={kind!r} is for numbers, and {name!r} has levels. Use 'bar'.")
+        shares = {key: weights @ covariate.values for key, weights in samples.items()}
+        return _bars(covariate.label, covariate.levels, _named(shares, samples), ax)
+    n_values = len(np.unique(covariate.values))
+    if kind == "bar" or (kind == "auto" and n_values <= _FEW_VALUES):
+        if n_values > _MOST_BARS:
+            raise KDBError(
+                f"kind='bar' would need {n_values:,} bars for {name!r}. Use 'ecdf' or 'density'."
+            )
+        values, shares = distributions.level_shares(covariate.values, samples)
+        return _bars(covariate.label, [f"{v:g}" for v in values], _named(shares, samples), ax)
+    ax, is_density = axes_for(ax), kind == "density"
+    estimate = distributions.densities if is_density else distributions.ecdfs
+    x, heights = estimate(covariate.values, samples)
+    for label, group, is_before, y in _named(heights, samples):
+        width = 1.1 if is_before else 2.4 if group == "treated" else 1.5
+        style = {"linestyle": "--" if is_before else "-", "linewidth": width, "label": label}
+        steps = "default" if is_density else "steps-post"
+        ax.plot(x, y, color=GROUP_COLOURS[group], drawstyle=steps, **style)
+    ax.set_ylim(bottom=0)
+    return finish(ax, covariate.label, "Density" if is_density else "Cumulative share")
+
+
+def plot_witness(view: View, name: Any, weighted: Any, ax: Any) -> Figure:
+    analysis, covariate, stage = view.analysis, _find(view, name), int(flag("weighted", weighted))
+    witness = analysis.witnesses[:, stage]
+    distance = distance_text(analysis.distances[stage], analysis.distances_are_exact)
+    title = f"{('before', 'after')[stage]} weighting (kernel distance {distance})"
+    if covariate.levels:
+        means = witness @ covariate.values / np.maximum(covariate.values.sum(axis=0), 1)
+        levels = short_labels(f"{covariate.label}: {level}" for level in covariate.levels)
+        return plot_dots(Dots(levels, means, f"Mean witness {title}"), ax)
+    ax = axes_for(ax)
+    rows = evenly(np.argsort(covariate.values), _MOST_POINTS)
+    ax.axhline(0, color=MUTED, linewidth=0.8)
+    ax.plot(covariate.values[rows], witness[rows], ".", color=MUTED, alpha=0.35, mew=0)
+    x, y = distributions.binned_means(covariate.values, witness)
+    ax.plot(x, y, "-o", color=INK, markersize=4, label=f"Mean witness {title}")
+    return finish(ax, covariate.label, "Witness (above zero: more treated)")
+
+
+def _find(view: View, name: Any) -> _Covariate:
+    """A term or column of the fit, or else one that the data can give."""
+    design, names = view.analysis.design, view.names
+    columns = design.covariates
+    try:
+        chosen = np.flatnonzero(match_terms(columns, name))
+    except KDBError as unknown:
+        try:
+            columns = read_terms(design, name, caller_scope())
+        except KDBError:
+            raise unknown from None
+        chosen = np.arange(len(columns.names))
+    pairs = [(columns.names[j], columns.terms[j]) for j in chosen]
+    terms, is_binary = {term for _, term in pairs}, columns.binary[chosen].all()
+    if len(pairs) == 1:
+        values, label = columns.values[:, chosen[0]], shorten(names.column(*pairs[0]))
+        if is_binary:
+            return _Covariate(label, np.column_stack([1 - values, values]), ["0", "1"])
+        return _Covariate(label, values, [])
+    if len(terms) != 1 or not is_binary:
+        choices = quoted([column for column, _ in pairs])
+        raise KDBError(f"name={name!r} stands for several columns. Choose one of {choices}.")
+    levels = short_labels(names.level(*pair) for pair in pairs)
+    return _Covariate(shorten(names(terms.pop())), columns.values[:, chosen], levels)
+
+
+def _named(results: Samples, samples: Samples) -> list[tuple[str, str, bool, Floats]]:
+    """The label, group and stage of each result. A group that was not reweighted appears once."""
+    named = []
+    for group in distributions.GROUPS:
+        before, after = (results[stage, group] for stage in ("before", "after"))
+        if np.allclose(samples["before", group], samples["after", group], rtol=1e-9, atol=0):
+            named.append((group.title(), group, False, after))
+        else:
+            named.append((f"{group.title()}, before", group, True, before))
+            named.append((f"{group.title()}, after", group, False, after))
+    return named
+
+
+def _bars(
+    label: str, levels: list[str], named: list[tuple[str, str, bool, Floats]], given: Any
+) -> Figure:
+    ax: Axes = axes_for(given, min(1.4 + 0.17 * len(levels) * (len(named) + 1), 60.0))
+    rows, height = np.arange(len(levels)), 0.8 / len(named)
+    for position, (name, group, is_before, shares) in enumerate(named):
+        colour = GROUP_COLOURS[group]
+        ax.barh(
+            rows - 0.4 + (position + 0.5) * height,
+            shares,
+            0.85 * height,
+            color="white" if is_before else colour,
+            edgecolor=colour,
+            label=name,
+        )
+    ax.set_yticks(rows, levels, **LITERAL)
+    ax.set_ylim(len(levels) - 0.5, -0.5)
+    ax.xaxis.set_major_formatter(PercentFormatter(1.0))
+    return finish(ax, "Share of the group", label)

@@ -1,0 +1,78 @@
+"""Love plots and forest plots in matplotlib."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from kdbformula.design import match_terms
+from kdbformula.errors import KDBError
+from kdbformula.options import choice, flag, number, whole_number
+from kdbformula.output.axis import Axis
+from kdbformula.output.canvas import INK, LITERAL, MUTED, RULE, axes_for, finish
+from kdbformula.output.dots import STATISTICS, Dots, love_plot, ranked
+from kdbformula.output.view import View
+
+_TALLEST = 200.0  # inches, within what the renderer can draw
+
+
+def plot_balance(
+    view: View,
+    select: Any,
+    sort: Any,
+    limit: Any,
+    statistic: Any,
+    absolute: Any,
+    threshold: Any,
+    ax: Any,
+) -> Figure:
+    statistic, table = choice("statistic", statistic, STATISTICS), view.covariates
+    if select is not None:
+        table = table.iloc[_selected(view, select)]
+    if sort is not None:
+        stage = choice("sort", sort, ("before", "after"), "None, ")
+        table = ranked(table, f"{statistic}_{stage}")
+    if limit is not None:
+        table = table.head(whole_number("limit", limit, 1))
+    threshold = None if threshold is None else number("threshold", threshold)
+    return plot_dots(love_plot(table, statistic, flag("absolute", absolute), threshold), ax)
+
+
+def plot_dots(dots: Dots, ax: Any) -> Figure:
+    rows = np.arange(len(dots.labels))
+    ax = axes_for(ax, min(1.2 + (0.34 if dots.remarks else 0.24) * len(rows), _TALLEST))
+    ax.axvline(dots.origin, color=MUTED, linewidth=0.8)
+    for guide in dots.guides:
+        ax.axvline(guide, color=MUTED, linewidth=0.8, linestyle="--")
+    if dots.intervals is not None:
+        ax.hlines(rows, *dots.intervals.T, color=INK, linewidth=1.6)
+    name = None
+    if dots.before is not None:
+        ax.grid(axis="y", color=RULE, linewidth=0.6)
+        ax.plot(dots.before, rows, "o", color=MUTED, mfc="white", label="Before weighting")
+        name = "After weighting"
+    ax.plot(dots.values, rows, "o", color=INK, markersize=5.5, label=name)
+    ax.set_yticks(rows, dots.labels, **LITERAL)
+    ax.set_ylim(len(rows) - 0.4, -0.6)
+    ax.tick_params(axis="y", length=0)
+    beside = {"xycoords": ("axes fraction", "data"), "va": "center", **LITERAL}
+    for row, remark in enumerate(dots.remarks):
+        ax.annotate(remark, (1.02, row), **beside)
+    if dots.is_log:
+        ax.set_xscale("log")
+        ax.set_xticks(*zip(*Axis(*ax.get_xlim(), is_log=True).ticks(), strict=True))
+        ax.set_xticks([], minor=True)
+    return finish(ax, dots.axis)
+
+
+def _selected(view: View, select: Any) -> list[int]:
+    keys = [select] if isinstance(select, str) or not isinstance(select, Iterable) else list(select)
+    if not keys:
+        raise KDBError("select is empty. Name a covariate, or leave it out to plot them all.")
+    columns = view.analysis.design.covariates
+    try:
+        matches = [np.flatnonzero(match_terms(columns, key)) for key in keys]
+    except KDBError as error:
+        raise KDBError(f"In select, {error}") from None
+    return list(dict.fromkeys(np.concatenate(matches).tolist()))

@@ -1,0 +1,79 @@
+"""The weights: how unequal they are, and how a ridge trades that against balance."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter, StrMethodFormatter
+
+from kdbformula.analysis import Analysis
+from kdbformula.balance.distributions import GROUPS, relative_weights
+from kdbformula.errors import KDBError
+from kdbformula.output import wording
+from kdbformula.output.canvas import GROUP_COLOURS, INK, MUTED, RULE, axes_for, finish, new_axes
+
+_BINS = 40
+_LABEL_GAP = 0.09  # the least distance between labelled points, as a share of the axes
+
+
+def plot_weights(analysis: Analysis, ax: Any) -> Figure:
+    ax = axes_for(ax)
+    relative = relative_weights(analysis.design, analysis.weighting.weights)
+    edges = np.linspace(0, 1.03 * max(2.0, *(part.max() for part in relative.values())), _BINS + 1)
+    for group, weights in relative.items():
+        label = f"{group.title()}: effective size {analysis.ess[group]:,.1f} of {len(weights):,}"
+        style = {"fill": True, "alpha": 0.45} if group == "control" else {"lw": 1.8, "zorder": 3}
+        counts = np.histogram(weights, edges)[0]
+        ax.stairs(counts, edges, color=GROUP_COLOURS[group], label=label, **style)
+    ax.set_yscale("log")  # so that a single heavy row shows beside thousands of light ones
+    ax.set_ylim(bottom=0.6)
+    ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    ax.yaxis.set_minor_formatter(NullFormatter())
+    return finish(ax, "Weight, as a multiple of the group's mean", "Rows (log axis)")
+
+
+def plot_ridge_path(analysis: Analysis, path: Any, ax: Any) -> Figure:
+    needed = {"kernel_distance", "ess_treated", "ess_control"}
+    if not isinstance(path, pd.DataFrame) or path.empty or not needed <= set(path):
+        raise KDBError("path must be the frame from ridge_path(). Leave it out to compute one.")
+    has_estimates = "estimate" in path and analysis.effect is not None
+    if ax is None:
+        panels = new_axes(3.8, 2 if has_estimates else 1)
+    else:
+        panels = [axes_for(panel) for panel in (ax if np.shape(ax) == (2,) else [ax])]
+    if has_estimates and len(panels) == 2:
+        _estimates(analysis, path, panels[1])
+    return _trade_off(analysis, path, panels[0])
+
+
+def _trade_off(analysis: Analysis, path: pd.DataFrame, ax: Axes) -> Figure:
+    groups = [group for group in GROUPS if np.ptp(path[f"ess_{group}"]) > 1e-6] or list(GROUPS)
+    distances = path["kernel_distance"].to_numpy()
+    for group in groups:
+        marker, sizes = "s" if group == "treated" else "o", path[f"ess_{group}"].to_numpy()
+        ax.plot(sizes, distances, marker=marker, ms=4, c=GROUP_COLOURS[group], label=group.title())
+    own = [analysis.ess[group] for group in groups], [analysis.distances[1]] * len(groups)
+    ax.plot(*own, "o", markersize=11, color=INK, fillstyle="none", label="This fit")
+    ax.margins(0.12)
+    points = np.column_stack([sizes, distances])
+    spread, last = np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1), np.full(2, np.inf)
+    for ridge, point in zip(path.index, points, strict=True):
+        if np.hypot(*(point - last) / spread) > _LABEL_GAP:
+            offset = {"xytext": (7, -9), "textcoords": "offset points"}
+            ax.annotate(f"λ = {ridge:.2g}", tuple(point), fontsize="small", usetex=False, **offset)
+            last = point
+    return finish(ax, "Effective sample size", "Kernel distance")
+
+
+def _estimates(analysis: Analysis, path: pd.DataFrame, ax: Axes) -> None:
+    effect, ridges = analysis.required_effect(), path.index.to_numpy()
+    ax.fill_between(ridges, path["ci_lower"], path["ci_upper"], color=RULE, label="95% CI")
+    ax.plot(ridges, path["estimate"], "-o", color=INK, markersize=4, label="Estimate")
+    ax.axhline(float(wording.is_ratio(effect)), color=MUTED, linewidth=0.8)
+    if ridges.min() > 0:
+        ax.set_xscale("log")
+    elif ridges.any():
+        ax.set_xscale("symlog", linthresh=ridges[ridges > 0].min())
+    finish(ax, "Ridge λ", f"{analysis.options.estimand}: {wording.measure(effect)}")

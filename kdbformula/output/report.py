@@ -1,0 +1,212 @@
+"""What the report of one fit, and that of a comparison, hand to their templates."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kdbformula.analysis import Analysis
+from kdbformula.balance.distributions import relative_weights
+from kdbformula.errors import KDBError
+from kdbformula.inference.effect import Effect
+from kdbformula.output import charts, digits, references, wording
+from kdbformula.output.comparison_summary import (
+    comparison_forest,
+    comparison_summary,
+    smd_by_method,
+)
+from kdbformula.output.document import Document, Row, Table
+from kdbformula.output.dots import SMALL_SMD, love_plot, ranked
+from kdbformula.output.fit_summary import fit_summary
+from kdbformula.output.methods_text import method_paragraph, study_paragraph
+from kdbformula.output.sensitivity_summary import sensitivity_summary
+from kdbformula.output.subgroup_summary import equality_test, subgroup_forest, subgroup_summary
+from kdbformula.output.table_one import table_one
+from kdbformula.output.verdict import Finding, verdict
+from kdbformula.output.view import Names, View
+from kdbformula.sensitivity import Sensitivity
+from kdbformula.subgroups import Subgroups
+
+if TYPE_CHECKING:
+    from kdbformula.comparison import ComparisonRecord
+
+
+def fit_context(
+    analysis: Analysis, title: Any, names: Names, subgroups: Any, sensitivity: Any, alpha: float
+) -> dict[str, Any]:
+    design, effect, estimand = analysis.design, analysis.effect, analysis.options.estimand
+    view = View(analysis, names.hiding_rare_levels(design), shared=True)
+    splits = _checked_subgroups(analysis, subgroups)
+    bounds = _checked_sensitivity(analysis, sensitivity)
+    outcome, treatment = effect.outcome.name if effect else None, names(design.treatment.name)
+    methods = [
+        study_paragraph(design, estimand, outcome, view.names),
+        method_paragraph(analysis, view.names),
+        *_further_analyses(splits, bounds, names),
+    ]
+    usual = f"Effect of {treatment} on {names(outcome)}" if outcome else f"Balance on {treatment}"
+    return _common(title, usual, methods, analysis.call, analysis.options.seed, view) | {
+        "subtitle": f"{wording.capitalized(wording.ESTIMAND_NAMES[estimand])} ({estimand}) · "
+        f"{analysis.method_title} · {len(design.rows):,} rows",
+        "effect": effect and _headline(view, effect, alpha),
+        "findings": verdict(view),
+        "warnings": view.warnings,
+        "assumptions": wording.assumption_notes(analysis),
+        "summary": fit_summary(view, alpha),
+        "baseline": table_one(view),
+        "love": love_plot(ranked(view.shown, "smd_before"), "smd", True, SMALL_SMD),
+        "histograms": charts.covariate_histograms(view),
+        "levels": charts.level_bars(view),
+        "weights": _weights_table(analysis),
+        "weight_bars": charts.weight_bars(analysis),
+        "bootstrap": _bootstrap(analysis, alpha),
+        "subgroups": [_subgroup_section(split, view.names, alpha) for split in splits],
+        "sensitivity": bounds and sensitivity_summary(bounds),
+    }
+
+
+def comparison_context(
+    record: ComparisonRecord, title: Any, names: Names, alpha: float
+) -> dict[str, Any]:
+    design, estimand = record.design, record.options.estimand
+    names = names.hiding_rare_levels(design)
+    views = {method: View(fit, names, shared=True) for method, fit in record.analyses.items()}
+    outcome, treatment = design.outcome and design.outcome.name, names(design.treatment.name)
+    methods = [study_paragraph(design, estimand, outcome, names)]
+    methods += [f"{name}: {method_paragraph(fit, names)}" for name, fit in record.analyses.items()]
+    usual = f"effect of {treatment} on {names(outcome)}" if outcome else f"balance on {treatment}"
+    failed = [Finding("poor", "Failed", "See the warnings.")]
+    first = next(iter(views.values()), None)
+    common = _common(
+        title, f"Methods compared: {usual}", methods, record.call, record.options.seed, first
+    )
+    return common | {
+        "subtitle": f"{wording.capitalized(wording.ESTIMAND_NAMES[estimand])} ({estimand}) · "
+        f"{len(design.rows):,} rows",
+        "forest": comparison_forest(record, names, alpha) if views and outcome else None,
+        "findings": {m: verdict(views[m]) if m in views else failed for m in record.fits},
+        "warnings": [names.redact(str(note)) for note in record.notes],
+        "assumptions": [
+            f"{method}: {note}"
+            for method, fit in record.analyses.items()
+            for note in wording.assumption_notes(fit)
+        ],
+        "summary": comparison_summary(record, names, alpha),
+        "differences": first and Document([smd_by_method(views)], [wording.smd_note(estimand)]),
+    }
+
+
+def _common(
+    title: Any, usual: str, methods: list[str], call: str, seed: int, view: View | None
+) -> dict[str, Any]:
+    if title is not None and not isinstance(title, str):
+        raise KDBError(f"title must be text, not a {type(title).__name__}.")
+    return {
+        "title": title or usual,
+        "methods": methods,
+        "references": references.cited_in(methods),
+        "call": call,
+        "seed": seed,
+        "n_shown": len(view.shown) if view else 0,
+        "n_columns": len(view.covariates) if view else 0,
+    }
+
+
+def _headline(view: View, effect: Effect, alpha: float) -> dict[str, str]:
+    error = "standard error of its logarithm" if wording.is_ratio(effect) else "standard error"
+    return {
+        "measure": wording.capitalized(wording.measure(effect)),
+        "estimate": wording.effect_number(effect.estimate, effect).replace("-", "−"),
+        "level": digits.level(alpha),
+        "interval": wording.interval(effect, alpha).replace("-", "−"),
+        "test": f"{digits.p_clause(effect.p_value)}; {error} {digits.significant(effect.se)} "
+        f"({wording.standard_error_kind(view.analysis)})",
+    }
+
+
+def _weights_table(analysis: Analysis) -> Table:
+    relative = relative_weights(analysis.design, analysis.weighting.weights)
+    rows = [
+        Row(
+            group.title(),
+            [
+                str(len(weights)),
+                digits.fixed(analysis.ess_before[group], 1),
+                digits.fixed(analysis.ess[group], 1),
+                digits.percent(weights.max() / len(weights), 2),
+            ],
+        )
+        for group, weights in relative.items()
+    ]
+    spans = [("", 1), ("Effective size", 2), ("", 1)]
+    return Table("", ["Rows", "before", "after", "Largest weight"], rows, spans)
+
+
+def _bootstrap(analysis: Analysis, alpha: float) -> dict[str, Any] | None:
+    effect = analysis.effect
+    if effect is None or effect.replicates is None:
+        return None
+    axis, outline, marks = charts.bootstrap_histogram(effect, alpha)
+    notes = wording.bootstrap_notes(analysis)
+    return {"axis": axis, "outline": outline, "marks": marks, "notes": notes}
+
+
+def _subgroup_section(split: Subgroups, names: Names, alpha: float) -> dict[str, Any]:
+    summary = subgroup_summary(split, names, alpha)
+    return {
+        "by": names(split._labels.name),
+        "forest": subgroup_forest(split, names, alpha),
+        "test": equality_test(split),
+        "summary": replace(summary, notes=summary.notes[1:]),
+    }
+
+
+def _further_analyses(
+    splits: list[Subgroups], bounds: Sensitivity | None, names: Names
+) -> list[str]:
+    sentences = []
+    if splits:
+        by = wording.series([names(split._labels.name) for split in splits])
+        sentences.append(
+            f"The analysis was repeated within each level of {by}, and the effects were compared "
+            "by a Wald test."
+        )
+    if bounds:
+        sentences.append(
+            "Sensitivity to an unmeasured confounder was assessed by the omitted-variable bias "
+            f"bound and robustness value ({references.CHERNOZHUKOV})."
+        )
+    return [" ".join(sentences)] if sentences else []
+
+
+def _checked_subgroups(analysis: Analysis, given: Any) -> list[Subgroups]:
+    splits = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    for split in splits:
+        if not isinstance(split, Subgroups):
+            raise KDBError(
+                "subgroups must be what fit.subgroups('column') returns, or a list of those, not "
+                f"a {type(split).__name__}."
+            )
+        _require_same_effect("subgroups", analysis, split._whole.required_effect().estimate)
+    return splits
+
+
+def _checked_sensitivity(analysis: Analysis, given: Any) -> Sensitivity | None:
+    if given is None:
+        return None
+    if not isinstance(given, Sensitivity):
+        raise KDBError(
+            f"sensitivity must be what fit.sensitivity() returns, not a {type(given).__name__}."
+        )
+    _require_same_effect("sensitivity", analysis, given.estimate)
+    return given
+
+
+def _require_same_effect(option: str, analysis: Analysis, estimate: float) -> None:
+    if analysis.effect is None or not np.isclose(analysis.effect.estimate, estimate, 1e-9, 0):
+        raise KDBError(
+            f"{option} comes from another fit, outcome or scale than this report's. Call "
+            f"{option}() on the result that is being reported."
+        )

@@ -1,0 +1,82 @@
+"""A plain judgement of balance and overlap, never kinder than the warnings."""
+
+from dataclasses import dataclass
+
+from kdbformula.analysis import Analysis
+from kdbformula.balance.overlap import LARGE_SMD
+from kdbformula.design.wording import counted, shorten
+from kdbformula.errors import OverlapWarning
+from kdbformula.output import digits, wording
+from kdbformula.output.dots import SMALL_SMD
+from kdbformula.output.view import View
+
+_SMALL_KS = 0.1
+_KS_CRITICAL = 1.36  # at 5%, between samples from one distribution
+_THIN_SHARE = 0.25  # of a group's effective size, below which the weights are concentrated
+_SLACK = 1e-6  # a tolerance set at a threshold is met only to the solver's precision
+
+
+@dataclass(frozen=True)
+class Finding:
+    tone: str  # "good", "caution" or "poor"
+    headline: str
+    detail: str
+
+
+def verdict(view: View) -> list[Finding]:
+    return [_balance(view), _overlap(view.analysis)]
+
+
+def _balance(view: View) -> Finding:
+    analysis, table = view.analysis, view.covariates
+    before, after = (table[f"smd_{stage}"].abs() for stage in ("before", "after"))
+    largest, n_off = after.max(), int((after > SMALL_SMD + _SLACK).sum())
+    where = f" ({shorten(table.at[after.idxmax(), 'label'])})" if largest >= 0.0005 else ""
+    detail = f"The largest standardised mean difference is {digits.fixed(largest, 3)}{where}"
+    if analysis.options.method == "unadjusted":
+        tone = "poor" if largest > LARGE_SMD else "caution"
+        return Finding(tone, "No adjustment was made", f"{detail}.")
+    detail += f", against {digits.fixed(before.max(), 3)} before weighting."
+    if n_off:
+        detail += f" Above {SMALL_SMD}: {n_off} of {counted(len(table), 'column')}."
+        if analysis.options.tune:
+            detail += " Tuning leaves unbalanced the covariates that it finds irrelevant."
+    is_warned = _overlap_is_warned(analysis)
+    if largest > LARGE_SMD + _SLACK and (is_warned or not analysis.options.tune):
+        return Finding("poor", "The groups are not balanced", detail)
+    if n_off or analysis.weighting.relaxed:
+        return Finding("caution", "Some imbalance remains", detail)
+    gaps = table["ks_after"]
+    by_chance = _KS_CRITICAL * sum(1 / size for size in analysis.ess.values()) ** 0.5
+    if gaps.max() > max(_SMALL_KS, by_chance):
+        detail += (
+            f" But the distributions of {shorten(table.at[gaps.idxmax(), 'label'])} differ by up "
+            f"to {digits.percent(gaps.max(), 0)} (Kolmogorov–Smirnov)."
+        )
+        return Finding("caution", "Means are balanced, but not every distribution", detail)
+    if analysis.weight_notes:
+        return Finding("caution", "Means are close, but the weights drew a warning", detail)
+    return Finding("good", "Covariate means are balanced", detail)
+
+
+def _overlap(analysis: Analysis) -> Finding:
+    if analysis.options.method == "unadjusted" and not _overlap_is_warned(analysis):
+        return Finding("caution", "Overlap was not assessed", "It shows only in fitted weights.")
+    sizes, before = analysis.ess, analysis.ess_before
+    worth = [
+        f"{size:,.0f} of {analysis.group_sizes[group]:,} {group} rows"
+        for group, size in sizes.items()
+    ]
+    detail = f"The effective sample is {wording.series(worth)}."
+    if _overlap_is_warned(analysis):
+        return Finding("poor", "Overlap is in doubt", f"{detail} See the warnings.")
+    if min(sizes[group] / before[group] for group in sizes) < _THIN_SHARE:
+        return Finding("caution", "A minority of rows carries the weight", detail)
+    if analysis.balance["smd_after"].abs().max() > SMALL_SMD + _SLACK or analysis.weight_notes:
+        # Even weights are no evidence of overlap unless they also did their job.
+        return Finding("caution", "Overlap is not established", detail)
+    return Finding("good", "The weights show no sign of poor overlap", detail)
+
+
+def _overlap_is_warned(analysis: Analysis) -> bool:
+    return any(isinstance(note, OverlapWarning) for note in analysis.notes)
