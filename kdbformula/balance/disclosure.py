@@ -1,8 +1,6 @@
 """Which columns rest on so few rows that their names or means would give those rows away."""
 
-import numpy as np
-
-from kdbformula._typing import Mask
+from kdbformula._typing import Ints, Mask
 from kdbformula.design import TREATED, Design
 
 FEWEST_ROWS = 5
@@ -13,9 +11,12 @@ def sparse_columns(design: Design) -> tuple[Mask, Mask]:
     columns, treated = design.covariates, design.treatment.codes == TREATED
     present = columns.values != 0
     total, in_treated = present.sum(axis=0), present[treated].sum(axis=0)
-    rare = total < FEWEST_ROWS
-    counts = np.stack([in_treated, total - in_treated])
+    rare = _are_few(total)
     # Where a number is zero in all but one row of a group, the group's mean tells that row's value.
-    telling = ((counts > 0) & (counts < FEWEST_ROWS)).any(axis=0) & ~columns.binary
-    lopsided = columns.binary & (len(treated) - total < FEWEST_ROWS)
+    telling = ~columns.binary & (_are_few(in_treated) | _are_few(total - in_treated))
+    lopsided = columns.binary & _are_few(len(treated) - total)
     return rare, rare | telling | lopsided
+
+
+def _are_few(counts: Ints) -> Mask:
+    return (counts > 0) & (counts < FEWEST_ROWS)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from kdbformula._typing import Floats
+from kdbformula._typing import Floats, Ints
 from kdbformula.balance.disclosure import FEWEST_ROWS
 from kdbformula.balance.table import STAGES
 from kdbformula.design import CONTROL, TREATED, Design
@@ -32,7 +32,7 @@ def weighted_samples(design: Design, weights: Floats) -> Samples:
 def level_shares(values: Floats, samples: Samples) -> tuple[Floats, Samples]:
     """The distinct values, and each sample's share at each."""
     levels, codes = np.unique(values, return_inverse=True)
-    return levels, {key: np.bincount(codes, weights) for key, weights in samples.items()}
+    return levels, _totals(codes, len(levels), samples)
 
 
 def ecdfs(values: Floats, samples: Samples) -> tuple[Floats, Samples]:
@@ -107,4 +107,8 @@ def _bin_shares(values: Floats, edges: Floats, samples: Samples) -> Samples:
     # The nudge keeps a value that lies on an edge from falling to either side by rounding.
     positions = (values - edges[0]) / ((edges[-1] - edges[0]) / n_bins or 1.0) + 1e-9
     codes = np.clip(positions, 0, n_bins - 1).astype(int)
-    return {key: np.bincount(codes, weights, n_bins) for key, weights in samples.items()}
+    return _totals(codes, n_bins, samples)
+
+
+def _totals(codes: Ints, size: int, samples: Samples) -> Samples:
+    return {key: np.bincount(codes, part, size).astype(float) for key, part in samples.items()}

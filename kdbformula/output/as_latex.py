@@ -1,5 +1,6 @@
 """Tables as LaTeX. They need the booktabs package and no other."""
 
+import re
 from collections.abc import Sequence
 
 from kdbformula.output.document import Block, Facts, Row, Table
@@ -57,5 +58,7 @@ def _head(table: Table) -> list[str]:
 
 
 def _row(table: Table, row: Row) -> str:
-    cells = " & ".join(map(latex, [row.label, *table.cells(row)]))
-    return (r"\quad " if row.indented else "") + cells + r" \\"
+    label = (r"\quad " if row.indented else "") + latex(row.label)
+    if len(row.label) > _LONG_TEXT:  # TeX would not break a long name by itself
+        label = r"\raggedright " + re.sub(r"(\\_|:)", r"\1\\allowbreak{}", label)
+    return " & ".join([label, *map(latex, table.cells(row))]) + r" \\"

@@ -10,6 +10,7 @@ from kdbformula.balance.distributions import round_step
 
 # Multiples of each power of ten, from the finest. The first that gives few enough ticks is used.
 _LOG_TICKS = ((1, 1.25, 1.5, 2, 3, 4, 6, 8), (1, 2, 5), (1,))
+_SUFFIXES = ((5e8, 1e9, "bn"), (5e5, 1e6, "M"), (2e3, 1e3, "k"))
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,8 @@ class Axis:
         step = round_step((self.high - self.low or 1.0) / (most - 0.5))
         counts = range(math.ceil(self.low / step - 1e-9), math.floor(self.high / step + 1e-9) + 1)
         ticks = [(count * step, _tick_text(count * step, step)) for count in counts]
+        # A long label at either end would stick out of the chart.
+        ticks = [(at, text) for at, text in ticks if len(text) <= 4 or 8 < self.percent(at) < 92]
         is_crowded = sum(len(text) + 1 for _, text in ticks) > 6 * most
         return ticks[::2] if is_crowded else ticks
 
@@ -52,7 +55,7 @@ class Axis:
 
 
 def _tick_text(value: float, step: float) -> str:
-    for size, suffix in ((1e6, "M"), (1e3, "k")):
-        if value and 2 * size <= step < 1e4 * size:
+    for least_step, size, suffix in _SUFFIXES:
+        if value and least_step <= step < 1e3 * size:
             return f"{value / size:.10g}{suffix}".replace("-", "−")
     return f"{value:.10g}".replace("-", "−")

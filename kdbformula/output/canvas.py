@@ -14,7 +14,8 @@ from kdbformula.output.escape import plain
 GROUP_COLOURS = {"treated": "#d55e00", "control": "#0072b2"}
 INK, MUTED, RULE = "#1c2430", "#6b7480", "#e1e5ea"
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # so that $x^$ stays text
-WIDTH = 6.5  # inches, the text of a page
+WIDTH, HEIGHT = 6.5, 3.8  # inches; the width is that of a page's text
+_LEGEND_LINE = 50  # characters
 
 
 class NotebookFigure(Figure):
@@ -26,8 +27,8 @@ class NotebookFigure(Figure):
         return image.getvalue()
 
 
-def new_axes(height: float, count: int = 1) -> list[Axes]:
-    figure = NotebookFigure((WIDTH if count == 1 else 1.5 * WIDTH, height), layout="constrained")
+def new_axes(height: float, width: float, count: int = 1) -> list[Axes]:
+    figure = NotebookFigure((width, height), layout="constrained")
     FigureCanvasAgg(figure)
     panels = [figure.add_subplot(1, count, position + 1) for position in range(count)]
     for panel in panels:
@@ -35,9 +36,9 @@ def new_axes(height: float, count: int = 1) -> list[Axes]:
     return panels
 
 
-def axes_for(ax: Any, height: float = 3.8) -> Axes:
+def axes_for(ax: Any, height: float = HEIGHT, width: float = WIDTH) -> Axes:
     if ax is None:
-        return new_axes(height)[0]
+        return new_axes(height, width)[0]
     if not isinstance(ax, Axes):
         raise KDBError(
             f"ax must be one matplotlib Axes, not a {type(ax).__name__}. Leave it out to get a "
@@ -50,11 +51,12 @@ def finish(ax: Axes, x_label: str, y_label: str = "") -> Figure:
     """Name the axes, set any legend above them, and return the whole figure."""
     ax.set_xlabel(plain(x_label), **LITERAL)
     ax.set_ylabel(plain(y_label), **LITERAL)
-    if count := len(ax.get_legend_handles_labels()[1]):
+    if entries := ax.get_legend_handles_labels()[1]:
+        count, fits = len(entries), sum(map(len, entries)) <= _LEGEND_LINE
         legend = ax.legend(
             loc="lower center",
             bbox_to_anchor=(0.5, 1.0),
-            ncols=count if count <= 3 else 2,
+            ncols=count if fits else max(count // 2, 1),
             frameon=False,
             borderaxespad=0.2,
             columnspacing=1.2,

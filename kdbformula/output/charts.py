@@ -38,9 +38,10 @@ class Shares:
 
 
 def dots_axis(dots: Dots) -> Axis:
-    parts = [dots.values, [dots.origin, *dots.guides], dots.before, dots.intervals]
-    values = np.concatenate([np.ravel(part) for part in parts if part is not None])
-    return Axis.around(values, dots.is_log)
+    parts = [
+        part.ravel() for part in (dots.values, dots.before, dots.intervals) if part is not None
+    ]
+    return Axis.around(np.concatenate([[dots.origin, *dots.guides], *parts]), dots.is_log)
 
 
 def covariate_histograms(view: View) -> list[Histogram]:

@@ -33,9 +33,7 @@ def comparison_summary(record: ComparisonRecord, names: Names, alpha: float) -> 
     outcome = design.outcome.name if design.outcome else None
     left = [*question_facts(design, outcome, estimand, names), *sampling_facts(design, names)]
     before = distance_text(record.distance_before, _distances_are_exact(record))
-    facts = Facts(
-        "Comparison of methods", left, [*sample_facts(design), ("Kernel dist. before", before)]
-    )
+    right = [*sample_facts(design), ("Kernel dist. before", before)]
     effects = _effect_tables(record, alpha)
     notes = _warnings(record, names)
     if effects:
@@ -51,7 +49,9 @@ def comparison_summary(record: ComparisonRecord, names: Names, alpha: float) -> 
         f"KD is the {kind}kernel distance, under one kernel for all methods, and KS the largest "
         f"gap between distribution functions. {wording.smd_note(estimand)}"
     )
-    return Document([facts, *effects, _balance(record)], notes)
+    return Document(
+        [Facts("Comparison of methods", left, right), *effects, _balance(record)], notes
+    )
 
 
 def comparison_glance(record: ComparisonRecord) -> Document:

@@ -67,7 +67,7 @@ def size_cells(analysis: Analysis) -> list[str]:
 
 
 def distance_text(distance: float, is_exact: bool) -> str:
-    return ("" if is_exact else "approx. ") + digits.significant(round(distance, 6))
+    return ("" if is_exact else "approx. ") + digits.significant(distance)
 
 
 def _cells(effect: Effect, like: Effect, alpha: float) -> list[str]:

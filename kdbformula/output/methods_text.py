@@ -155,8 +155,8 @@ def _constraints(analysis: Analysis, scheme: Scheme, names: Names) -> list[str]:
     tolerance, relaxed = analysis.options.tolerance, analysis.weighting.relaxed
     matching = f"{_MATCHED[scheme.population]} on the means of {moments}"
     if relaxed:
-        missed = listing([names.redact(name) for name in relaxed], _MOST_TERMS)
-        return [f"No weights could match {matching}, so these were relaxed: {missed}."]
+        missed = listing([names(names.aliases.get(name, name)) for name in relaxed], _MOST_TERMS)
+        return [f"Constraints were to match {matching}, but had to be relaxed for {missed}."]
     if isinstance(tolerance, Mapping):
         return [f"Constraints matched {matching}, within the tolerances given in the call."]
     closeness = f"to within a standardised difference of {tolerance:g}" if tolerance else "exactly"

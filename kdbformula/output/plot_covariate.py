@@ -41,7 +41,7 @@ def plot_distribution(view: View, name: Any, kind: Any, ax: Any) -> Figure:
     if covariate.levels:
         if kind not in ("auto", "bar"):
             raise KDBError(f"kind={kind!r} is for numbers, and {name!r} has levels. Use 'bar'.")
-        shares = {key: weights @ covariate.values for key, weights in samples.items()}
+        shares: Samples = {key: weights @ covariate.values for key, weights in samples.items()}
         return _bars(covariate.label, covariate.levels, _named(shares, samples), ax)
     n_values = len(np.unique(covariate.values))
     if kind == "bar" or (kind == "auto" and n_values <= _FEW_VALUES):

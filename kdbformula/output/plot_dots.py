@@ -10,11 +10,12 @@ from kdbformula.design import match_terms
 from kdbformula.errors import KDBError
 from kdbformula.options import choice, flag, number, whole_number
 from kdbformula.output.axis import Axis
-from kdbformula.output.canvas import INK, LITERAL, MUTED, RULE, axes_for, finish
+from kdbformula.output.canvas import INK, LITERAL, MUTED, RULE, WIDTH, axes_for, finish
 from kdbformula.output.dots import STATISTICS, Dots, love_plot, ranked
 from kdbformula.output.view import View
 
 _TALLEST = 200.0  # inches, within what the renderer can draw
+_NARROWEST_PANEL, _CHARACTER = 4.2, 0.08  # inches
 
 
 def plot_balance(
@@ -41,7 +42,9 @@ def plot_balance(
 
 def plot_dots(dots: Dots, ax: Any) -> Figure:
     rows = np.arange(len(dots.labels))
-    ax = axes_for(ax, min(1.2 + (0.34 if dots.remarks else 0.24) * len(rows), _TALLEST))
+    height = min(1.2 + (0.34 if dots.remarks else 0.24) * len(rows), _TALLEST)
+    text = sum(max(map(len, side), default=0) for side in (dots.labels, dots.remarks))
+    ax = axes_for(ax, height, max(WIDTH, _NARROWEST_PANEL + _CHARACTER * text))
     ax.axvline(dots.origin, color=MUTED, linewidth=0.8)
     for guide in dots.guides:
         ax.axvline(guide, color=MUTED, linewidth=0.8, linestyle="--")
@@ -61,7 +64,8 @@ def plot_dots(dots: Dots, ax: Any) -> Figure:
         ax.annotate(remark, (1.02, row), **beside)
     if dots.is_log:
         ax.set_xscale("log")
-        ax.set_xticks(*zip(*Axis(*ax.get_xlim(), is_log=True).ticks(), strict=True))
+        low, high = ax.get_xlim()
+        ax.set_xticks(*zip(*Axis(low, high, is_log=True).ticks(), strict=True))
         ax.set_xticks([], minor=True)
     return finish(ax, dots.axis)
 

@@ -12,10 +12,21 @@ from kdbformula.analysis import Analysis
 from kdbformula.balance.distributions import GROUPS, relative_weights
 from kdbformula.errors import KDBError
 from kdbformula.output import wording
-from kdbformula.output.canvas import GROUP_COLOURS, INK, MUTED, RULE, axes_for, finish, new_axes
+from kdbformula.output.canvas import (
+    GROUP_COLOURS,
+    HEIGHT,
+    INK,
+    LITERAL,
+    MUTED,
+    RULE,
+    WIDTH,
+    axes_for,
+    finish,
+    new_axes,
+)
 
 _BINS = 40
-_LABEL_GAP = 0.09  # the least distance between labelled points, as a share of the axes
+_LABEL_SIZE = (0.22, 0.06)  # as shares of the axes; a point with no room goes unlabelled
 
 
 def plot_weights(analysis: Analysis, ax: Any) -> Figure:
@@ -40,7 +51,7 @@ def plot_ridge_path(analysis: Analysis, path: Any, ax: Any) -> Figure:
         raise KDBError("path must be the frame from ridge_path(). Leave it out to compute one.")
     has_estimates = "estimate" in path and analysis.effect is not None
     if ax is None:
-        panels = new_axes(3.8, 2 if has_estimates else 1)
+        panels = new_axes(HEIGHT, 1.5 * WIDTH, 2) if has_estimates else new_axes(HEIGHT, WIDTH)
     else:
         panels = [axes_for(panel) for panel in (ax if np.shape(ax) == (2,) else [ax])]
     if has_estimates and len(panels) == 2:
@@ -56,13 +67,13 @@ def _trade_off(analysis: Analysis, path: pd.DataFrame, ax: Axes) -> Figure:
         ax.plot(sizes, distances, marker=marker, ms=4, c=GROUP_COLOURS[group], label=group.title())
     own = [analysis.ess[group] for group in groups], [analysis.distances[1]] * len(groups)
     ax.plot(*own, "o", markersize=11, color=INK, fillstyle="none", label="This fit")
-    ax.margins(0.12)
+    ax.margins(0.16)
     points = np.column_stack([sizes, distances])
     spread, last = np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1), np.full(2, np.inf)
     for ridge, point in zip(path.index, points, strict=True):
-        if np.hypot(*(point - last) / spread) > _LABEL_GAP:
-            offset = {"xytext": (7, -9), "textcoords": "offset points"}
-            ax.annotate(f"λ = {ridge:.2g}", tuple(point), fontsize="small", usetex=False, **offset)
+        if (np.abs(point - last) / spread > _LABEL_SIZE).any():
+            text = f"λ = {ridge:.2g}"
+            ax.annotate(text, point, (6, -11), textcoords="offset points", size="small", **LITERAL)
             last = point
     return finish(ax, "Effective sample size", "Kernel distance")
 

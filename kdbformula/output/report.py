@@ -10,7 +10,7 @@ import numpy as np
 from kdbformula.analysis import Analysis
 from kdbformula.balance.distributions import relative_weights
 from kdbformula.errors import KDBError
-from kdbformula.inference.effect import Effect
+from kdbformula.inference.effect import Effect, is_fitted_outcome
 from kdbformula.output import charts, digits, references, wording
 from kdbformula.output.comparison_summary import (
     comparison_forest,
@@ -47,12 +47,13 @@ def fit_context(
         *_further_analyses(splits, bounds, names),
     ]
     usual = f"Effect of {treatment} on {names(outcome)}" if outcome else f"Balance on {treatment}"
-    return _common(title, usual, methods, analysis.call, analysis.options.seed, view) | {
+    call = analysis.call + _later_steps(analysis)
+    return _common(title, usual, methods, call, analysis.options.seed, view) | {
         "subtitle": f"{wording.capitalized(wording.ESTIMAND_NAMES[estimand])} ({estimand}) · "
         f"{analysis.method_title} · {len(design.rows):,} rows",
         "effect": effect and _headline(view, effect, alpha),
         "findings": verdict(view),
-        "warnings": view.warnings,
+        "warnings": view.warnings + _subgroup_warnings(splits, view.names),
         "assumptions": wording.assumption_notes(analysis),
         "summary": fit_summary(view, alpha),
         "baseline": table_one(view),
@@ -73,15 +74,15 @@ def comparison_context(
     design, estimand = record.design, record.options.estimand
     names = names.hiding_rare_levels(design)
     views = {method: View(fit, names, shared=True) for method, fit in record.analyses.items()}
-    outcome, treatment = design.outcome and design.outcome.name, names(design.treatment.name)
+    outcome = design.outcome.name if design.outcome else None
+    treatment = names(design.treatment.name)
     methods = [study_paragraph(design, estimand, outcome, names)]
     methods += [f"{name}: {method_paragraph(fit, names)}" for name, fit in record.analyses.items()]
     usual = f"effect of {treatment} on {names(outcome)}" if outcome else f"balance on {treatment}"
     failed = [Finding("poor", "Failed", "See the warnings.")]
     first = next(iter(views.values()), None)
-    common = _common(
-        title, f"Methods compared: {usual}", methods, record.call, record.options.seed, first
-    )
+    call = record.call + (_later_steps(first.analysis) if first else "")
+    common = _common(title, f"Methods compared: {usual}", methods, call, record.options.seed, first)
     return common | {
         "subtitle": f"{wording.capitalized(wording.ESTIMAND_NAMES[estimand])} ({estimand}) · "
         f"{len(design.rows):,} rows",
@@ -112,6 +113,27 @@ def _common(
         "n_shown": len(view.shown) if view else 0,
         "n_columns": len(view.covariates) if view else 0,
     }
+
+
+def _later_steps(analysis: Analysis) -> str:
+    """The methods called on the first result to reach this one."""
+    effect, arguments = analysis.effect, []
+    if effect is None:
+        return ""
+    if not is_fitted_outcome(analysis.design, effect.outcome):
+        arguments.append(repr(effect.outcome.name))
+    if wording.is_ratio(effect):
+        arguments.append(f"scale={effect.scale!r}")
+    steps = f".effect({', '.join(arguments)})" if arguments else ""
+    if effect.replicates:
+        plan = effect.replicates.plan
+        interval = "" if plan.interval == "normal" else f", interval={plan.interval!r}"
+        steps += f".bootstrap({plan.n_boot}, rng={plan.seed}{interval})"
+    return steps
+
+
+def _subgroup_warnings(splits: list[Subgroups], names: Names) -> list[str]:
+    return [names.redact(str(note)) for split in splits for note in split.warnings]
 
 
 def _headline(view: View, effect: Effect, alpha: float) -> dict[str, str]:

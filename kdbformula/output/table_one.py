@@ -37,6 +37,8 @@ def table_one(view: View) -> Document:
         + (" Both sides use the sampling weights." if has_sampling_weights else ""),
         wording.smd_note(analysis.options.estimand),
     ]
+    if analysis.design.missing == "indicator":
+        notes.append("Means and SDs include the values filled in for any that were missing.")
     if table["withheld"].any():
         notes.append(
             f"Means and levels that rest on fewer than {FEWEST_ROWS} rows are withheld from this "
@@ -72,6 +74,4 @@ def _describe(row: Any, which: str) -> str:
         return WITHHELD
     if row.binary:
         return digits.percent(mean)
-    size = spread(row)
-    shown = 3 if size >= 10 else 2
-    return f"{digits.scaled(mean, size, shown)} ({digits.scaled(sd, size, shown)})"
+    return f"{digits.scaled(mean, spread(row))} ({digits.scaled(sd, spread(row))})"

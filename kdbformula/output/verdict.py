@@ -13,6 +13,7 @@ from kdbformula.output.view import View
 _SMALL_KS = 0.1
 _KS_CRITICAL = 1.36  # at 5%, between samples from one distribution
 _THIN_SHARE = 0.25  # of a group's effective size, below which the weights are concentrated
+_THIN_MEANING = " That is typical of groups that overlap only in part."
 _SLACK = 1e-6  # a tolerance set at a threshold is met only to the solver's precision
 
 
@@ -56,6 +57,8 @@ def _balance(view: View) -> Finding:
         return Finding("caution", "Means are balanced, but not every distribution", detail)
     if analysis.weight_notes:
         return Finding("caution", "Means are close, but the weights drew a warning", detail)
+    if analysis.notes:
+        return Finding("caution", "Means are balanced, but see the warnings", detail)
     return Finding("good", "Covariate means are balanced", detail)
 
 
@@ -71,9 +74,9 @@ def _overlap(analysis: Analysis) -> Finding:
     if _overlap_is_warned(analysis):
         return Finding("poor", "Overlap is in doubt", f"{detail} See the warnings.")
     if min(sizes[group] / before[group] for group in sizes) < _THIN_SHARE:
-        return Finding("caution", "A minority of rows carries the weight", detail)
+        return Finding("caution", "A minority of rows carries the weight", detail + _THIN_MEANING)
     if analysis.balance["smd_after"].abs().max() > SMALL_SMD + _SLACK or analysis.weight_notes:
-        # Even weights are no evidence of overlap unless they also did their job.
+        detail += " That shows overlap only if the weights also balance the groups."
         return Finding("caution", "Overlap is not established", detail)
     return Finding("good", "The weights show no sign of poor overlap", detail)
 

@@ -60,7 +60,9 @@ class Names:
         """A warning, without the rare levels that it names or quotes."""
         for name, alias in self.aliases.items():
             level = _level(name, alias.rpartition("[")[0])
-            text = text.replace(name, alias).replace(repr(level), "a rare level")
+            text = text.replace(name, alias)
+            for quoted in (repr(level), repr(level.strip())):
+                text = text.replace(quoted, "a rare level")
         return text
 
 

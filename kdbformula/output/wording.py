@@ -59,6 +59,8 @@ def effect_phrase(effect: Effect, alpha: float) -> str:
 def standard_error_kind(analysis: Analysis) -> str:
     effect = analysis.required_effect()
     kind = "bootstrap" if effect.replicates else effect.uncertainty.kind
+    if kind == "M-estimation" and not analysis.weighting.equations:  # nothing was estimated
+        kind = "robust"
     if analysis.design.cluster:
         return f"{kind}, clustered"
     return "robust (HC0)" if kind == "robust" else kind
