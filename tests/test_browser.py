@@ -1,0 +1,76 @@
+"""The report in a real browser, on a phone and on a laptop."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from kdbformula import compare, datasets, kdb
+
+playwright = pytest.importorskip("playwright.sync_api", reason="playwright is not installed")
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+pytestmark = [
+    pytest.mark.skipif(CHROMIUM is None, reason="chromium is not on PATH"),
+    pytest.mark.filterwarnings("ignore::kdbformula.KDBWarning"),
+]
+
+# A wide table scrolls within its own frame. Nothing else may leave the window.
+OVERFLOW = """() => [...document.querySelectorAll('body *:not(.scroll *)')].filter(element => {
+    const box = element.getBoundingClientRect();
+    return box.width && (box.left < 0 || box.right > document.documentElement.clientWidth);
+}).map(element => element.outerHTML.slice(0, 80))"""
+
+
+def full_report(path):
+    formula = "re78 ~ treat | age + educ + race + married + re74"
+    fit = kdb(formula, datasets.load_lalonde(), estimand="ATT", method="ebal").bootstrap(50, rng=1)
+    fit.report(path, subgroups=fit.subgroups("nodegree"), sensitivity=fit.sensitivity())
+
+
+def awkward_report(path):
+    rng = np.random.default_rng(0)
+    names = ["<script>alert(1)</script>", '"><img src=x.png>', "a_b & 5%", "$x^$", "long" * 50]
+    data = pd.DataFrame(1e9 * rng.normal(size=(300, 45)), columns=[*names, *map(str, range(40))])
+    data["t"], data["=1+1"] = np.arange(300) % 2, rng.random(300) < 0.3
+    fit = kdb("`=1+1` ~ t | .", data, method="ipw").effect(scale="ratio")
+    fit.report(path, title=names[-1], labels={"t": names[-1]})
+
+
+def comparison_report(path):
+    data = datasets.load_lalonde().eval("old = age > 50")
+    compare("re78 ~ treat | educ + old", data, ["unadjusted", "ebal", "kdb"]).report(path)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    quiet = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
+    with playwright.sync_playwright() as driver:
+        chromium = driver.chromium.launch(executable_path=CHROMIUM, args=quiet)
+        yield chromium
+        chromium.close()
+
+
+@pytest.fixture(scope="module", params=[full_report, awkward_report, comparison_report])
+def address(request, tmp_path_factory):
+    path = tmp_path_factory.mktemp("report") / "report.html"
+    request.param(path)
+    return path.as_uri()
+
+
+@pytest.mark.parametrize("width", [360, 1280])
+def test_the_report_is_quiet_and_fits_the_window(browser, address, width):
+    page = browser.new_page(viewport={"width": width, "height": 800}, offline=True)
+    requests, complaints = [], []
+    page.on("request", lambda request: requests.append(request.url))
+    for event in ("console", "pageerror"):
+        page.on(event, lambda complaint: complaints.append(str(complaint)))
+    page.goto(address)
+    assert requests == [address]
+    assert complaints == []
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    assert page.evaluate(OVERFLOW) == []
+    assert page.locator("script, img, [role=img]:not([aria-label])").count() == 0
+    assert page.locator("#effect").bounding_box()["y"] < 800
+    page.close()
