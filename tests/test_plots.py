@@ -148,6 +148,7 @@ def test_dollar_signs_stay_text():
         ("plot_distribution", {"name": "age + educ"}, "several columns"),
         ("plot_distribution", {"name": "race", "kind": "density"}, "is for numbers"),
         ("plot_distribution", {"name": "re74", "kind": "bar"}, "Use 'ecdf' or 'density'"),
+        ("plot_distribution", {"name": "I(0 * age + 2)", "kind": "density"}, "is constant"),
         ("plot_weights", {"ax": "left"}, "ax must be one matplotlib Axes"),
         ("plot_ridge_path", {"path": [0.1, 1]}, "frame from ridge_path"),
     ],

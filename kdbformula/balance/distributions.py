@@ -47,8 +47,8 @@ def densities(values: Floats, samples: Samples) -> tuple[Floats, Samples]:
     """Binned Gaussian density estimates with one bandwidth, reflected at the ends of the data."""
     from scipy.ndimage import gaussian_filter1d
 
-    edges = np.histogram_bin_edges(values, _DENSITY_BINS)
-    width = edges[1] - edges[0]
+    edges = np.linspace(values.min(), values.max(), _DENSITY_BINS + 1)
+    width = np.ptp(values) / _DENSITY_BINS
     quartiles = np.ptp(np.quantile(values, [0.25, 0.75])) / 1.34
     bandwidth = 0.9 * min(values.std(), quartiles or np.inf) * len(values) ** -0.2  # Silverman's
     heights = {

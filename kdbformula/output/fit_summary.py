@@ -3,6 +3,8 @@
 from typing import Any
 
 from kdbformula.analysis import Analysis
+from kdbformula.balance.table import standardized_differences
+from kdbformula.methods.estimands import base_weights
 from kdbformula.output import digits, wording
 from kdbformula.output.document import Block, Document, Fact, Facts, Row, Table
 from kdbformula.output.effect_table import (
@@ -46,12 +48,16 @@ def fit_summary(view: View, alpha: float) -> Document:
 
 def fit_glance(analysis: Analysis) -> tuple[str, list[Fact]]:
     """A heading and a few lines, for a bare result."""
-    effect, estimand = analysis.effect, analysis.options.estimand
+    design, effect, estimand = analysis.design, analysis.effect, analysis.options.estimand
     sizes, ess = analysis.group_sizes, size_cells(analysis)
-    before, after = (analysis.balance[f"smd_{stage}"].abs().max() for stage in ("before", "after"))
-    subject, facts = f"{estimand} weights for {analysis.design.treatment.name}", []
+    # The whole balance table sorts every column, which is too slow for a glance at a million rows.
+    before, after = (
+        abs(standardized_differences(design, design.covariates, estimand, weights)).max()
+        for weights in (base_weights(design), analysis.weighting.weights)
+    )
+    subject, facts = f"{estimand} weights for {design.treatment.name}", []
     if effect:
-        subject = f"{estimand} of {analysis.design.treatment.name} on {effect.outcome.name}"
+        subject = f"{estimand} of {design.treatment.name} on {effect.outcome.name}"
         error = f"{digits.significant(effect.se)}, {wording.standard_error_kind(analysis)}"
         facts = [
             (wording.capitalized(wording.measure(effect)), wording.effect_phrase(effect, 0.05)),

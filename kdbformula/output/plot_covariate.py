@@ -51,6 +51,8 @@ def plot_distribution(view: View, name: Any, kind: Any, ax: Any) -> Figure:
             )
         values, shares = distributions.level_shares(covariate.values, samples)
         return _bars(covariate.label, [f"{v:g}" for v in values], _named(shares, samples), ax)
+    if kind == "density" and n_values == 1:
+        raise KDBError(f"{name!r} is constant, so it has no density. Use kind='bar'.")
     ax, is_density = axes_for(ax), kind == "density"
     estimate = distributions.densities if is_density else distributions.ecdfs
     x, heights = estimate(covariate.values, samples)
