@@ -68,6 +68,8 @@ def test_table_one_takes_extra_terms_and_labels(fit):
     assert numbers.loc["race[black]", "label"] == "Ethnicity: black"
     columns = numbers.columns.drop(["label", "binary"])
     pd.testing.assert_frame_equal(numbers[columns], balance[columns])
+    coded = fit.table_one("C(nodegree)", {"nodegree": "No degree"})
+    assert coded.tables[0].data[-1][0] == "No degree: 1"
     with pytest.raises(KDBError, match="labels must be a dict"):
         fit.table_one(labels=["Age"])
 

@@ -67,6 +67,8 @@ def plot_dots(dots: Dots, ax: Any) -> Figure:
         low, high = ax.get_xlim()
         ax.set_xticks(*zip(*Axis(low, high, is_log=True).ticks(), strict=True))
         ax.set_xticks([], minor=True)
+    else:
+        ax.locator_params(axis="x", nbins=6)
     return finish(ax, dots.axis)
 
 

@@ -46,7 +46,7 @@ def fit_context(
         method_paragraph(analysis, view.names),
         *_further_analyses(splits, bounds, names),
     ]
-    usual = f"Effect of {treatment} on {names(outcome)}" if outcome else f"Balance on {treatment}"
+    usual = f"Effect of {treatment} on {names(outcome)}" if outcome else f"Balance by {treatment}"
     call = analysis.call + _later_steps(analysis)
     return _common(title, usual, methods, call, analysis.options.seed, view) | {
         "subtitle": f"{wording.capitalized(wording.ESTIMAND_NAMES[estimand])} ({estimand}) · "
@@ -78,7 +78,7 @@ def comparison_context(
     treatment = names(design.treatment.name)
     methods = [study_paragraph(design, estimand, outcome, names)]
     methods += [f"{name}: {method_paragraph(fit, names)}" for name, fit in record.analyses.items()]
-    usual = f"effect of {treatment} on {names(outcome)}" if outcome else f"balance on {treatment}"
+    usual = f"effect of {treatment} on {names(outcome)}" if outcome else f"balance by {treatment}"
     failed = [Finding("poor", "Failed", "See the warnings.")]
     first = next(iter(views.values()), None)
     call = record.call + (_later_steps(first.analysis) if first else "")

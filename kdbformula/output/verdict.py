@@ -41,7 +41,7 @@ def _balance(view: View) -> Finding:
     if n_off:
         detail += f" Above {SMALL_SMD}: {n_off} of {counted(len(table), 'column')}."
         if analysis.options.tune:
-            detail += " Tuning leaves unbalanced the covariates that it finds irrelevant."
+            detail += " Tuning accepts imbalance where its outcome model expects little bias."
     is_warned = _overlap_is_warned(analysis)
     if largest > LARGE_SMD + _SLACK and (is_warned or not analysis.options.tune):
         return Finding("poor", "The groups are not balanced", detail)

@@ -36,12 +36,13 @@ class Names:
         return cls({str(name): str(label) for name, label in labels.items()})
 
     def __call__(self, name: str) -> str:
-        return self.labels.get(name, name)
+        """The label of a variable or a term. That of x also serves for C(x)."""
+        return self.labels.get(name, self.labels.get(re.sub(r"^C\((.*)\)$", r"\1", name), name))
 
     def column(self, name: str, term: str) -> str:
         if name in self.labels:
             return self.labels[name]
-        if term in self.labels and name != term:
+        if self(term) != term and name != term:
             return f"{self(term)}: {self.level(name, term)}"
         return self.aliases.get(name, name)
 
