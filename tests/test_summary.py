@@ -76,6 +76,15 @@ def test_digits_suit_any_unit(unit):
     assert len(estimate) <= 10
 
 
+def test_a_bare_result_agrees_with_its_tables():
+    result = kdb(FORMULA, LALONDE, method="ipw")
+    before, after = result.balance_metrics()["max_asmd"]
+    low, high = result.conf_int().iloc[0]
+    for shown in (repr(result), result._repr_html_()):
+        assert f"{before:.3f} before, {after:.3f} after" in shown
+        assert f"{result.estimate:.0f} (95% CI {low:.0f} to {high:.0f})" in shown
+
+
 def test_a_result_without_an_outcome_still_shows_itself():
     weights = kdb("~ treat | age + educ", LALONDE)
     assert facts(weights)["Outcome"] == "none"

@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import numpy as np
+
 from kdbformula.analysis import Analysis
 from kdbformula.balance.table import standardized_differences
-from kdbformula.methods.estimands import base_weights
+from kdbformula.methods.estimands import base_weights, signed
 from kdbformula.output import digits, wording
 from kdbformula.output.document import Block, Document, Fact, Facts, Row, Table
 from kdbformula.output.effect_table import (
@@ -51,10 +53,11 @@ def fit_glance(analysis: Analysis) -> tuple[str, list[Fact]]:
     design, effect, estimand = analysis.design, analysis.effect, analysis.options.estimand
     sizes, ess = analysis.group_sizes, size_cells(analysis)
     # The whole balance table sorts every column, which is too slow for a glance at a million rows.
-    before, after = (
-        abs(standardized_differences(design, design.covariates, estimand, weights)).max()
-        for weights in (base_weights(design), analysis.weighting.weights)
+    contrasts = np.stack(
+        [signed(design, w) for w in (base_weights(design), analysis.weighting.weights)]
     )
+    smd = standardized_differences(design, design.covariates, estimand, contrasts)
+    before, after = np.abs(smd).max(axis=1)
     subject, facts = f"{estimand} weights for {design.treatment.name}", []
     if effect:
         subject = f"{estimand} of {design.treatment.name} on {effect.outcome.name}"
