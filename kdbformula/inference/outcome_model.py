@@ -9,7 +9,7 @@ import numpy as np
 from kdbformula import _weighted
 from kdbformula._runtime import tick
 from kdbformula._typing import Floats, Ints
-from kdbformula.design import CONTROL, TREATED, Design
+from kdbformula.design import CONTROL, TREATED, Design, Labels
 from kdbformula.inference.sandwich import Uncertainty
 from kdbformula.kernels.bandwidth import canonical_order
 from kdbformula.kernels.factor import Factor
@@ -51,6 +51,7 @@ class OutcomeModel:
         return float(np.average(self._residuals**2, weights=weights))
 
     def uncertainty(self, weights: Floats, population: str) -> Uncertainty:
+        widening = _small_sample_factor(weights, self.design.cluster)
         target = weights / 2 if population == "ATO" else target_weights(self.design, population)
         weights, target = weights[self._order], target[self._order]
         own_weights = weights[:, None] * (self._codes[:, None] == [CONTROL, TREATED])
@@ -65,7 +66,8 @@ class OutcomeModel:
         imbalance = self._feature_sums(own_weights - target[:, None]).T
         bias = np.sum(imbalance * self._coefficients, axis=1)
         doubt = np.stack([root @ gap for root, gap in zip(self._roots, imbalance, strict=True)])
-        return Uncertainty("analytic", influence, np.outer(bias, bias) + doubt @ doubt.T)
+        squared_bias = np.outer(bias, bias) + doubt @ doubt.T
+        return Uncertainty("analytic", widening * influence, widening**2 * squared_bias)
 
     def _build_features(self, process: OutcomeProcess, seed: int) -> None:
         kernel, n_rows = process.kernel, len(self._points)
@@ -132,11 +134,11 @@ class OutcomeModel:
         self._residuals = self._outcome - np.choose(self._codes, fitted)
 
     def _correct_residuals(self) -> None:
-        """Undo the shrinkage of in-sample residuals: HC2, or CR2 with clusters.
+        """Undo the shrinkage of in-sample residuals.
 
-        Leave-one-out residuals would overshoot, as they carry the model's own error too.
+        `_corrected` leaves out each row, or its cluster. `_residuals` has the noise's variance.
         """
-        raw = self._residuals.copy()
+        raw, self._corrected = self._residuals.copy(), self._residuals.copy()
         # Only norms are needed here, and a square root gives them at half the cost.
         roots = (
             [np.linalg.qr(root, mode="r") for root in self._roots]
@@ -148,14 +150,14 @@ class OutcomeModel:
             spread = roots[code] @ self._features(rows, code)
             leverage = np.einsum("ij,ij->j", spread, spread) + 1 / self._totals[code]
             leverage = np.minimum(leverage * self._precision[rows], _MOST_LEVERAGE)
+            self._corrected[rows] /= 1 - leverage
             self._residuals[rows] /= np.sqrt(1 - leverage)
-        self._corrected = self._residuals.copy()
         if self.design.cluster is not None:
             for members in _clusters_by_size(self.design.cluster.codes[self._order]):
                 self._corrected[members] = self._corrected_together(members, raw[members])
 
     def _corrected_together(self, members: Ints, residuals: Floats) -> Floats:
-        """``(I − H)^(−1/2) @ residuals`` for a stack of clusters, H being the hat matrix."""
+        """``(I − H)⁻¹ @ residuals`` for a stack of clusters, H being the hat matrix."""
         rows = members.ravel()
         hat_root = np.zeros((len(rows), len(self._roots[0]) + 2))
         for code in (CONTROL, TREATED):
@@ -169,9 +171,22 @@ class OutcomeModel:
         else:
             axes, singular, _ = np.linalg.svd(hat_root, full_matrices=False)
             leverages = singular**2
-        boost = (1 - np.minimum(leverages, _MOST_LEVERAGE))[..., None] ** -0.5 - 1
+        boost = 1 / (1 - np.minimum(leverages, _MOST_LEVERAGE))[..., None] - 1
         extra = axes @ (boost * (axes.swapaxes(1, 2) @ (root * residuals[..., None])))
         return residuals + (extra / root)[..., 0]
+
+
+def _small_sample_factor(weights: Floats, cluster: Labels | None) -> float:
+    """Student's 97.5% point over the normal's, at Satterthwaite's degrees of freedom.
+
+    When a few rows dominate, the standard error is itself noisy. Widening it by this factor lets
+    a normal interval cover as a t interval would (the idea is Imbens and Kolesár's).
+    """
+    from scipy.special import ndtri, stdtrit
+
+    totals = weights if cluster is None else 1.0 * np.bincount(cluster.codes, weights)
+    freedom = max(_weighted.effective_size(totals**2), 3.0)
+    return float(stdtrit(freedom, 0.975) / ndtri(0.975))
 
 
 def _clusters_by_size(codes: Ints) -> list[Ints]:

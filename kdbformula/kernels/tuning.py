@@ -53,9 +53,13 @@ def fit_outcome_process(
         if prior is None:
             prior = _Prior.weak(points.shape[1], median_squared_distance(points[rows]))
         evidence = _Evidence(points[rows], centred[rows] / scale, groups[rows], shape, prior)
-        parameters = _maximise(evidence, prior.mean if parameters is None else parameters)
+        parameters, curvature = _maximise(
+            evidence, prior.mean if parameters is None else parameters
+        )
     assert parameters is not None
     values = np.exp(parameters)
+    # Too small a ρ costs bias, too large a one only a little variance: go one standard error up.
+    values[_RHO] *= np.exp(np.sqrt(np.linalg.inv(curvature)[_RHO, _RHO]))
     signal = values[_AMPLITUDE] + values[_LINEAR] * max(points.shape[1], 1)
     bandwidth = values[_PRECISION] ** -0.5
     kernel = Kernel(shape, bandwidth, values[_AMPLITUDE] / signal, values[_LINEAR] / signal)
@@ -165,8 +169,8 @@ class _Evidence:
         return amplitude * images, amplitude * traces
 
 
-def _maximise(evidence: _Evidence, parameters: Floats) -> Floats:
-    """Damped Newton steps. They need about a third of the evaluations that L-BFGS does."""
+def _maximise(evidence: _Evidence, parameters: Floats) -> tuple[Floats, Floats]:
+    """Take damped Newton steps to the maximum, and return it with the curvature there."""
     best, damping = evidence.value(parameters), 0.0
     for count in range(_MAX_STEPS):
         tick(f"modelling the outcome, step {count + 1}")
@@ -174,15 +178,15 @@ def _maximise(evidence: _Evidence, parameters: Floats) -> Floats:
         free = ~(
             (parameters <= _LOWEST) & (gradient < 0) | (parameters >= _HIGHEST) & (gradient > 0)
         )
-        gradient, curvature = gradient[free], curvature[np.ix_(free, free)]
+        gradient, system = gradient[free], curvature[np.ix_(free, free)]
         while True:
             step = np.zeros_like(parameters)
-            step[free] = np.linalg.solve(curvature + damping * np.eye(free.sum()), gradient)
+            step[free] = np.linalg.solve(system + damping * np.eye(free.sum()), gradient)
             if 0.5 * gradient @ step[free] < _SETTLED:
-                return parameters
+                return parameters, curvature
             trial = np.clip(parameters + np.clip(step, -2.0, 2.0), _LOWEST, _HIGHEST)
             if (value := evidence.value(trial)) > best:
                 break
             damping = max(4.0 * damping, 1.0)
         parameters, best, damping = trial, value, damping / 4.0
-    return parameters
+    return parameters, curvature

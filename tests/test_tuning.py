@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+
+from kdbformula import AccuracyWarning, kdb
+from kdbformula.kernels import tuning
+
+
+@pytest.mark.parametrize("shape", ["gaussian", "laplace", "matern"])
+def test_the_gradient_matches_finite_differences(shape):
+    rng = np.random.default_rng(0)
+    prior = tuning._Prior.weak(3, 5.0)
+    points, outcome = rng.normal(size=(40, 3)), rng.normal(size=40)
+    evidence = tuning._Evidence(points, outcome, np.arange(40) % 2, shape, prior)
+    at = prior.mean + rng.normal(size=8)
+    steps = 1e-5 * np.eye(8)
+    expected = [(evidence.value(at + step) - evidence.value(at - step)) / 2e-5 for step in steps]
+    evidence.value(at)
+    np.testing.assert_allclose(evidence.derivatives()[0], expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("estimand", ["ATE", "ATT", "ATC", "ATO"])
+@pytest.mark.parametrize("kernel", [None, "matern"])
+def test_tuning_finds_the_covariates_that_matter(simulate, estimand, kernel):
+    data = simulate(300, columns=8)
+    noise = np.random.default_rng(1).normal(size=300)
+    data["y"] = 3 * np.sin(2 * data.x0) + data.x1**2 + 2 * data.t + 0.3 * noise
+    tuned = kdb("y ~ t | .", data, estimand=estimand, kernel=kernel, tune="outcome")
+    assert set(tuned.relevance.nlargest(2).index) == {"x0", "x1"}
+    assert tuned.relevance.sum() == pytest.approx(1)
+    assert abs(tuned.estimate - 2) < 3 * tuned.se < 0.3
+    default = kdb("y ~ t | .", data, estimand=estimand)
+    assert tuned.se < default.se
+    assert default.relevance is None
+
+
+def test_tuning_learns_how_much_the_effect_varies(simulate):
+    flat, steep = (
+        kdb(
+            "y ~ t | .", simulate(300, effect=effect), tune="outcome"
+        )._analysis.weighting.scheme.rho
+        for effect in (lambda x: 2.0, lambda x: 4 * x[:, 0])
+    )
+    assert flat < 0.3 < 1 < steep
+
+
+def test_tuned_weights_warn_on_another_outcome(simulate):
+    fit = kdb("y ~ t | x0 + x1", simulate(), tune="outcome")
+    with pytest.warns(AccuracyWarning, match="tuned on y"):
+        fit.effect("x2")
