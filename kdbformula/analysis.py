@@ -12,7 +12,7 @@ from kdbformula.balance.distance import distances_and_witnesses
 from kdbformula.balance.overlap import effective_sizes, overlap_notes
 from kdbformula.balance.table import balance_metrics, balance_table
 from kdbformula.design import Design, Outcome
-from kdbformula.errors import AccuracyWarning, KDBError, KDBWarning
+from kdbformula.errors import AccuracyWarning, DataWarning, KDBError, KDBWarning
 from kdbformula.inference.bootstrap import Replicates, Subject
 from kdbformula.inference.effect import Effect, estimate_effect, is_fitted_outcome
 from kdbformula.inference.sandwich import cluster_notes
@@ -114,13 +114,25 @@ class Analysis:
     def effect_notes(self) -> list[KDBWarning]:
         if self.effect is None:
             return []
-        notes = [*cluster_notes(self.design), *self.effect.notes]
-        fitted = self.design.outcome
-        if self.options.tune and fitted and not is_fitted_outcome(self.design, self.effect.outcome):
+        outcome, fitted = self.effect.outcome, self.design.outcome
+        said = {str(note) for note in self.design.notes}
+        notes = [note for note in outcome.notes if str(note) not in said]
+        notes += [*cluster_notes(self.design), *self.effect.notes]
+        columns = self.design.covariates.values
+        alike = columns[:, columns[0] == outcome.values[0]]
+        if outcome is not fitted and (alike == outcome.values[:, None]).all(axis=0).any():
+            notes.append(
+                DataWarning(
+                    f"{outcome.name} is one of the covariates, so the weights were chosen to "
+                    "remove this difference. If it is a real outcome, fit again without it; a '.' "
+                    "in the formula takes in every column."
+                )
+            )
+        if self.options.tune and fitted and not is_fitted_outcome(self.design, outcome):
             notes.append(
                 AccuracyWarning(
                     f"The weights were tuned on {fitted.name}, and may leave unbalanced the "
-                    f"covariates that matter for {self.effect.outcome.name}. Fit again for it."
+                    f"covariates that matter for {outcome.name}. Fit again for it."
                 )
             )
         return notes

@@ -179,6 +179,7 @@ class KDBResult(Presentation):
         if extra is None:
             return analysis.balance.copy()
         columns = read_terms(analysis.design, extra, caller_scope())
+        emit(columns.notes)
         estimand, weights = analysis.options.estimand, analysis.weighting.weights
         more = balance_table(analysis.design, columns, estimand, weights)
         return pd.concat([analysis.balance, more[~more.index.isin(analysis.balance.index)]])

@@ -11,6 +11,7 @@ from kdbformula.analysis import Analysis
 from kdbformula.balance.table import standardized_differences
 from kdbformula.errors import KDBError
 from kdbformula.inference.effect import estimate_effect, outcome_model
+from kdbformula.methods.estimands import signed
 from kdbformula.methods.kernel_weights import kernel_weights
 from kdbformula.options import check_values
 
@@ -34,7 +35,7 @@ def ridge_path(analysis: Analysis, ridges: Iterable[float]) -> pd.DataFrame:
             weighting = kernel_weights(design, options, replace(scheme, ridge=(ridge, ridge)))
             step = Analysis(design, options, weighting, analysis.call)
             smd = standardized_differences(
-                design, design.covariates, options.estimand, weighting.weights
+                design, design.covariates, options.estimand, signed(design, weighting.weights)
             )
             row = {"kernel_distance": step.distances[1], "max_asmd": np.abs(smd).max()}
             row |= {f"ess_{group}": size for group, size in step.ess.items()}

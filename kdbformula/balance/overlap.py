@@ -8,8 +8,9 @@ from kdbformula.balance.table import standardized_differences
 from kdbformula.design import Design
 from kdbformula.errors import OverlapWarning
 from kdbformula.methods.contract import Options, Weighting
-from kdbformula.methods.estimands import GROUP_NAMES
+from kdbformula.methods.estimands import GROUP_NAMES, signed, target_weights
 from kdbformula.methods.moments import listed
+from kdbformula.solver.convex import index_basis, minimize_index
 
 LARGE_SMD = 0.25
 _LARGE_SMD_WHEN_TUNED = 1.0  # tuning leaves irrelevant covariates unbalanced on purpose
@@ -23,34 +24,71 @@ def effective_sizes(design: Design, weights: Floats) -> dict[str, float]:
 
 
 def overlap_notes(design: Design, options: Options, weighting: Weighting) -> list[OverlapWarning]:
-    notes = []
+    messages = _few_rows(design, weighting.weights)
+    if options.method != "unadjusted":
+        messages += _imbalance(design, options, weighting)
+    return [OverlapWarning(message) for message in messages]
+
+
+def _few_rows(design: Design, weights: Floats) -> list[str]:
+    messages = []
     for code, name in GROUP_NAMES.items():
-        weights = weighting.weights[design.treatment.codes == code]
-        size = _weighted.effective_size(weights)
-        if size < min(_FEW_ROWS, len(weights) / 3):
-            notes.append(
-                OverlapWarning(
-                    f"A few rows carry nearly all the weight: the {len(weights):,} {name} rows "
-                    f"have an effective sample size of {size:.1f}, and one has {weights.max():.0%} "
-                    "of the weight. The estimate and its standard error are fragile. Consider "
-                    "another estimand, or a narrower population."
-                )
+        own = weights[design.treatment.codes == code]
+        size = _weighted.effective_size(own)
+        if size < min(_FEW_ROWS, len(own) / 3):
+            messages.append(
+                f"A few rows carry nearly all the weight: the {len(own):,} {name} rows have an "
+                f"effective sample size of {size:.1f}, and one has {own.max():.0%} of the weight. "
+                "The estimate and its standard error are fragile. Consider another estimand, or a "
+                "narrower population."
             )
-    if options.method == "unadjusted":
-        return notes
-    columns = design.covariates
-    smd = standardized_differences(design, columns, options.estimand, weighting.weights)
+    return messages
+
+
+def _imbalance(design: Design, options: Options, weighting: Weighting) -> list[str]:
+    columns, weights = design.covariates, weighting.weights
     limit = _LARGE_SMD_WHEN_TUNED if options.tune else LARGE_SMD
-    left = [
-        f"{columns.names[j]} ({smd[j]:+.2f})"
-        for j in np.argsort(-np.abs(smd))
-        if abs(smd[j]) > limit + 1e-6 and columns.names[j] not in weighting.relaxed
-    ]
-    if left:
-        notes.append(
-            OverlapWarning(
-                f"Large standardised differences remain after weighting: {listed(left)}. Either "
-                "the groups do not overlap there, or these settings do not balance them."
-            )
+
+    def beyond_limit(differences: Floats) -> str:
+        worst = np.argsort(-np.abs(differences))
+        large = (j for j in worst if abs(differences[j]) > limit + 1e-6)
+        unsaid = (j for j in large if columns.names[j] not in weighting.relaxed)
+        return listed([f"{columns.names[j]} ({differences[j]:+.2f})" for j in unsaid])
+
+    messages = []
+    contrasts = [signed(design, weights), weights / 2 - target_weights(design, "ATE")]
+    smd, drift = standardized_differences(design, columns, options.estimand, np.stack(contrasts))
+    # Groups whose means can be made equal cannot be separated by a plane.
+    if np.abs(smd).max() > 1e-5 and _separated(design):
+        messages.append(
+            "The groups do not overlap: together the covariates predict the treatment perfectly, "
+            "so the estimate is an extrapolation."
         )
-    return notes
+    if left := beyond_limit(smd):
+        messages.append(
+            f"Large standardised differences remain after weighting: {left}. Either the groups "
+            "do not overlap there, or these settings do not balance them."
+        )
+    population = weighting.scheme.population if weighting.scheme else options.estimand
+    if population == "ATE" and (moved := beyond_limit(drift)):
+        messages.append(
+            f"The weighted groups differ from the whole sample, in standard deviations: {moved}. "
+            "If the effect varies with these, the estimate is not the ATE."
+        )
+    return messages
+
+
+def _separated(design: Design) -> bool:
+    """Whether a plane parts the groups, in which case a logistic fit finds one."""
+    from scipy.special import expit
+
+    sign = signed(design, np.ones(len(design.rows)))
+
+    def loss(index: Floats) -> tuple[Floats, Floats, Floats]:
+        wrong = expit(-sign * index)
+        values = np.logaddexp(0.0, -sign * index)
+        return values / len(sign), -sign * wrong / len(sign), wrong * (1 - wrong) / len(sign)
+
+    basis = index_basis(design.covariates.values, design.sample_weights)
+    found = minimize_index(basis, loss, np.zeros(basis.shape[1]))
+    return found is not None and bool((sign * found[0] > 0).all())

@@ -24,11 +24,10 @@ SMD_DENOMINATORS["ATO"] = SMD_DENOMINATORS["ATE"]
 
 
 def standardized_differences(
-    design: Design, columns: Columns, estimand: str, weights: Floats
+    design: Design, columns: Columns, estimand: str, contrast: Floats
 ) -> Floats:
-    """Treated minus control, for each column."""
-    centred = columns.values - columns.values[0]
-    return signed(design, weights) @ centred / smd_scale(design, columns, estimand)
+    """Each column's difference in means under signed weights that sum to zero."""
+    return contrast @ (columns.values - columns.values[0]) / smd_scale(design, columns, estimand)
 
 
 def balance_table(design: Design, columns: Columns, estimand: str, weights: Floats) -> pd.DataFrame:

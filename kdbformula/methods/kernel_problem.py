@@ -17,6 +17,7 @@ import numpy as np
 from kdbformula import _weighted
 from kdbformula._typing import Floats, Ints
 from kdbformula.design import Design
+from kdbformula.errors import SolverError
 from kdbformula.kernels.bandwidth import canonical_order
 from kdbformula.kernels.kernel import Kernel
 from kdbformula.methods.contract import Options, Scheme
@@ -134,9 +135,12 @@ class Problem:
     def solve(self, objective: Objective, quick: bool = False) -> Solution:
         try:
             solution = self._solve(objective, quick)
-        except Infeasible:
-            if not self.may_relax:
+        except (Infeasible, SolverError) as error:
+            # Moments on the very edge of feasibility defeat the solver, and relax like any others.
+            if not self.may_relax and isinstance(error, Infeasible):
                 raise infeasible_error(self.conditions, has_tolerance=True) from None
+            if not self.may_relax or self.conditions.constraints.price or not self.conditions.names:
+                raise
             self._constrain(price=self.price)
             solution = self._solve(objective, quick)
         constraints = self.conditions.constraints

@@ -21,6 +21,7 @@ _FACTOR_BYTES = 9 << 28  # 2.25 GiB, which keeps a million rows under 4 GiB in a
 _REQUESTED_FACTOR_BYTES = 8 << 30
 _FACTOR_OPERATIONS = 3e11  # rows × rank²: seconds, not minutes
 _FIRST_RANK = 256
+_RIDGE_ERROR = 0.5  # about how far weights move, relatively, when their ridge grows manyfold
 _SHARES = 0.85 ** np.arange(1, 60)
 
 
@@ -97,7 +98,8 @@ def _on_factor(
             return None if has_fallback else Ranked(low_rank, solution, factor, error)
         # Aim a little beyond the goal: another round costs more than a few pivots do.
         share = next((s for s in _SHARES if error_at(s) <= 0.85 * accuracy), _SHARES[-1])
-        if has_fallback and _out_of_reach(factor, base @ factor.residual / early_residual, share):
+        decay = float(base @ factor.residual / early_residual)
+        if has_fallback and _out_of_reach(factor, decay, share):
             return None
         until = share * float(attention @ factor.residual)
         factor.grow(int(1.15 * factor.rank) + 1, attention)
@@ -138,12 +140,17 @@ def _weight_error(
     rows, coupling = probe.rows, layout.coupling[0, 0]
     force = -coupling * signs[rows] * probe.missed
     # The coherence gives a mean eigenvalue that leans to the large ones; a quarter is typical.
-    eigenvalue = probe.coherence * factor.residual[: layout.n_free].sum(where=solution.used) / 4
-    stiffness = coupling * (factor.residual[rows] + eigenvalue)
+    residual = coupling * factor.residual[: layout.n_free]
+    eigenvalue = probe.coherence * residual.sum(where=solution.used)
+    stiffness = residual[rows] + eigenvalue / 4
+    # A coherent residual is nothing like its diagonal, which then acts as an unwanted ridge.
+    unwanted = _RIDGE_ERROR * eigenvalue / (eigenvalue + residual[rows].mean()) * solution.weights
 
     def error_at(share: float) -> float:
         move = (share * force - solution.reserve[rows]) / (problem.ridge[rows] + share * stiffness)
         move = np.maximum(move, -weights[rows])
-        return float(np.sqrt(np.mean(move**2 / probe.chances) / (weights @ weights)))
+        smoothing = unwanted * share * residual / (problem.ridge + share * residual + 1e-300)
+        squared = max(np.mean(move**2 / probe.chances), smoothing @ smoothing)
+        return float(np.sqrt(squared / (weights @ weights)))
 
     return error_at

@@ -1,6 +1,7 @@
 """Linear constraints on the weights: their support, their rank and their feasibility."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -30,11 +31,11 @@ class Constraints:
     caps: tuple[float, ...] | None = None  # the largest weight in each group
     price: float | None = None  # if given, a moment may be missed, at this cost per unit
 
-    @property
+    @cached_property
     def groups(self) -> list[slice]:
         return [slice(*ends) for ends in pairwise(np.cumsum([0, *self.sizes]))]
 
-    @property
+    @cached_property
     def sums(self) -> Floats:
         return np.repeat(np.eye(len(self.sizes)), self.sizes, axis=1)
 
@@ -57,17 +58,14 @@ def support(constraints: Constraints) -> Mask:
     live = constraints.allowed.copy()
     while True:
         n_live = np.count_nonzero(live)
-        for moment, target, tolerance in zip(
-            constraints.moments, constraints.target, constraints.tolerance, strict=True
-        ):
-            for sign in (1.0, -1.0):
-                values = np.where(live, sign * moment, np.inf)
-                lowest = [values[group].min() for group in constraints.groups]
-                room = sign * target + tolerance - sum(lowest)
-                if room < -SATISFIED:
-                    raise Infeasible
-                if room < _SAME:
-                    live &= values <= np.repeat(lowest, constraints.sizes) + _SAME
+        for sign in (1.0, -1.0):
+            values = np.where(live, sign * constraints.moments, np.inf)
+            lowest = np.column_stack([values[:, group].min(axis=1) for group in constraints.groups])
+            room = sign * constraints.target + constraints.tolerance - lowest.sum(axis=1)
+            if (room < -SATISFIED).any():
+                raise Infeasible
+            for moment in np.flatnonzero(room < _SAME):
+                live &= values[moment] <= np.repeat(lowest[moment], constraints.sizes) + _SAME
         if np.count_nonzero(live) == n_live:
             return live
 

@@ -28,13 +28,15 @@ class Quadratic(Protocol):
 
 def cholesky_solver(matrix: Floats) -> Solve:
     """Apply the inverse of a positive definite matrix, which is overwritten, to rows."""
-    from scipy.linalg import cho_factor, cho_solve
+    from scipy.linalg import lapack
 
-    if len(matrix) < _SIZE_WORTH_THREADS:
-        factor = cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+    if small := len(matrix) < _SIZE_WORTH_THREADS:
+        triangle, failed = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1, clean=0)
+        if failed:
+            raise np.linalg.LinAlgError("The matrix is not positive definite.")
     else:  # numpy's version copies, but its BLAS has the threads
-        factor = np.linalg.cholesky(matrix).T, False
-    return lambda rows: cho_solve(factor, rows.T, check_finite=False).T
+        triangle = np.linalg.cholesky(matrix).T
+    return lambda rows: lapack.dpotrs(triangle, rows.T, lower=small)[0].T
 
 
 class DenseQuadratic:
