@@ -27,9 +27,9 @@ def run_tasks(
     import joblib
     from tqdm import tqdm
 
-    n_batches = max(_BATCHES, 4 * joblib.effective_n_jobs(n_jobs))
-    size = max(1, len(tasks) // n_batches)
-    shared = _share(work)
+    n_workers = joblib.effective_n_jobs(n_jobs)
+    size = max(1, len(tasks) // max(_BATCHES, 4 * n_workers))
+    shared = _share(work) if n_workers > 1 else work  # joblib runs a lone worker's tasks right here
     calls = (
         joblib.delayed(_run_batch)(shared, tasks[start : start + size])
         for start in range(0, len(tasks), size)
