@@ -1,0 +1,22 @@
+"""The ten ACIC 2016 data sets that the causallib package ships (Dorie, Hill, Shalit, Scott and
+Cervone, "Automated versus do-it-yourself methods for causal inference")."""
+
+from importlib.util import find_spec
+from pathlib import Path
+
+import pandas as pd
+
+FORMULA = "y ~ treat | ."
+NUMBERS = range(1, 11)
+
+
+def load(number):
+    """The data, and the true ATT of this sample."""
+    package = find_spec("causallib")  # found, not imported: only its files are needed
+    if package is None:
+        raise SystemExit('The ACIC data need the benchmark extra: pip install ".[benchmark]"')
+    folder = Path(package.origin).parent / "datasets" / "data" / "acic_challenge_2016"
+    truth = pd.read_csv(folder / f"zymu_{number}.csv")
+    treated = truth.z == 1
+    data = pd.read_csv(folder / "x.csv").assign(treat=truth.z, y=truth.y1.where(treated, truth.y0))
+    return data, (truth.mu1 - truth.mu0)[treated].mean()

@@ -1,0 +1,51 @@
+"""What the benchmark commands share: repeating a study, and printing its table."""
+
+import os
+import platform
+import warnings
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import kdbformula
+
+
+def repeat(study, n_sets, seed, n_jobs):
+    """A frame of the rows that ``study(rng, number)`` returns, for each of `n_sets` data sets."""
+
+    def one(number):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", kdbformula.KDBWarning)
+            return study(np.random.default_rng([*seed, number]), number)
+
+    batches = Parallel(n_jobs)(delayed(one)(number) for number in range(n_sets))
+    return pd.DataFrame([row for batch in batches for row in batch])
+
+
+def accuracy(results):
+    """Summarise rows that have an `error` and an `se`."""
+    rmse = np.sqrt(np.mean(results.error**2))
+    return pd.Series(
+        {
+            "Bias": f"{results.error.mean():.3f}",
+            "RMSE": f"{rmse:.3f}",
+            "SE / RMSE": f"{results.se.mean() / rmse:.2f}",
+            "Coverage": percent(results.error.abs() < 1.959964 * results.se),
+        }
+    )
+
+
+def percent(hits):
+    return f"{100 * np.mean(hits):.1f}%"
+
+
+def show(title, table):
+    """Print a frame as a Markdown table."""
+    rows = [table.columns, ["---"] * table.shape[1], *table.fillna("").to_numpy()]
+    lines = ["| " + " | ".join(map(str, row)) + " |" for row in rows]
+    print(f"\n{title}\n", *lines, sep="\n", flush=True)
+
+
+def machine():
+    return f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"

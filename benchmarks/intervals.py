@@ -1,0 +1,57 @@
+"""How often the 95% intervals cover the true effect. About an hour on two cores."""
+
+import argparse
+from functools import partial
+from itertools import product
+
+import pandas as pd
+from common import accuracy, percent, repeat, show
+from scenarios import FORMULA, OPTIONS, SCENARIOS, true_effects
+
+from kdbformula import kdb
+
+BOOTSTRAP_ROWS = 200
+
+
+def study(scenario, n, tune, truths, bootstrap_sets, n_boot, rng, number):
+    data, rows = SCENARIOS[scenario](n, rng), []
+    for estimand, truth in truths.items():
+        options = OPTIONS.get(scenario, {})
+        fit = kdb(FORMULA, data, estimand=estimand, tune=tune, progress=False, **options)
+        row = {"Estimand": estimand, "error": fit.estimate - truth, "se": fit.se}
+        if n == BOOTSTRAP_ROWS and number < bootstrap_sets:
+            resampled = fit.bootstrap(n_boot, rng=rng, progress=False)
+            for kind in ("normal", "percentile"):
+                lower, upper = resampled.conf_int(interval=kind).iloc[0]
+                row[kind] = lower <= truth <= upper
+        rows.append(row)
+    return rows
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sets", type=int, default=500)
+    parser.add_argument("--bootstrap-sets", type=int, default=250)
+    parser.add_argument("--replicates", type=int, default=100)
+    parser.add_argument("--rows", type=int, nargs="+", default=[200, 1_000])
+    parser.add_argument("--weights", nargs="+", default=["default", "tuned"])
+    parser.add_argument("--jobs", type=int, default=-1)
+    arguments = parser.parse_args()
+
+    truths = {name: true_effects(generate) for name, generate in SCENARIOS.items()}
+    for n, weights in product(arguments.rows, arguments.weights):
+        tune, rows = {"default": None, "tuned": "outcome"}[weights], []
+        for seed, scenario in enumerate(SCENARIOS):
+            settings = truths[scenario], arguments.bootstrap_sets, arguments.replicates
+            run = partial(study, scenario, n, tune, *settings)
+            results = repeat(run, arguments.sets, (1, n, seed), arguments.jobs)
+            for estimand, cell in results.groupby("Estimand"):
+                row = {"Scenario": scenario, "Estimand": estimand, **accuracy(cell)}
+                for kind in cell.columns.intersection(["normal", "percentile"]):
+                    row[f"Bootstrap, {kind}"] = percent(cell[kind].dropna())
+                rows.append(row)
+        show(f"N = {n:,}, {weights} weights, {arguments.sets} data sets", pd.DataFrame(rows))
+
+
+if __name__ == "__main__":
+    main()
