@@ -89,7 +89,9 @@ def acic(arguments):
 def omitted_confounder(arguments):
     def draw(n, strength, rng):
         x, u = rng.normal(size=n), rng.choice([-1.0, 1.0], n)
-        chances = special.expit(0.5 * x + strength * np.array([[1.0], [-1.0]]))  # if u is 1, and if −1
+        chances = special.expit(
+            0.5 * x + strength * np.array([[1.0], [-1.0]])
+        )  # if u is 1, and if −1
         treat = rng.random(n) < np.where(u > 0, *chances)
         y = treat + x + np.sin(x) + strength * u + rng.normal(size=n)
         return pd.DataFrame({"y": y, "treat": treat, "x": x}), chances

@@ -73,7 +73,7 @@ class Analysis:
     @cached_property
     def distances(self) -> tuple[float, float]:
         """The kernel distance before and after weighting."""
-        if self.weighting.approximation and not self.distances_are_exact:
+        if self.weighting.approximation and self.weighting.approximation.distances:
             return self.weighting.approximation.distances
         before, after = self._embedding[0]
         return float(before), float(after)

@@ -65,7 +65,7 @@ def test_a_cluster_of_one_thread_works(simulate):
     fit = kdb("y ~ t | .", simulate(60), method="ebal")
     options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
     with (
-        distributed.Client(processes=False, host="127.0.0.1", **options),
+        distributed.Client(host="127.0.0.1", **options),
         joblib.parallel_config(backend="dask"),
     ):
         se = fit.bootstrap(50).se

@@ -108,3 +108,10 @@ def test_whole_sampling_weights_are_repeated_rows():
     # Twice the rows in each group halve each weight, so the same penalty needs twice the ridge.
     repeated = kdb("y ~ t | a + b", data.loc[data.index.repeat(data.w)], ridge=0.02, **options)
     assert weighted.estimate == pytest.approx(repeated.estimate, rel=1e-5)
+
+
+@pytest.mark.parametrize("method", ["kdb", "ipw", "cbps", "ebal", "cal_el"])
+def test_a_huge_offset_costs_no_digits(method):
+    data = make(5, 150, 0.3).assign(a=lambda d: (8 * d.a).round())
+    fit, moved = (kdb("y ~ t | a + b", d, method=method) for d in (data, data.eval("a = a + 1e13")))
+    assert moved.estimate == pytest.approx(fit.estimate, rel=1e-6)

@@ -1,11 +1,12 @@
 """The low-rank path."""
 
+import gc
 import tracemalloc
 
 import numpy as np
 import pytest
 
-from kdbformula import AccuracyWarning, KDBError, kdb
+from kdbformula import AccuracyWarning, KDBError, assess_weights, kdb
 from kdbformula.kernels import distance
 
 
@@ -14,7 +15,8 @@ def approximation(fit):
 
 
 @pytest.mark.parametrize(("estimand", "n"), [("ATT", 3400), ("ATE", 1800), ("ATO", 1800)])
-def test_auto_rank_matches_the_exact_fit(simulate, estimand, n):
+def test_auto_rank_matches_the_exact_fit(simulate, monkeypatch, estimand, n):
+    monkeypatch.setattr("kdbformula.methods.kernel_weights.EXACT_ROWS", 100)
     data = simulate(n, columns=8).eval("x1 = exp(x1)").eval("x2 = x2 > 1")
     auto, exact = (kdb("y ~ t | .", data, estimand=estimand, rank=r) for r in ("auto", "exact"))
     assert approximation(exact) is None
@@ -22,7 +24,8 @@ def test_auto_rank_matches_the_exact_fit(simulate, estimand, n):
     assert true_error / 2 < approximation(auto).error < 0.05
     assert abs(auto.estimate - exact.estimate) < 0.1 * exact.se
     assert auto.balance().smd_after.abs().max() < 1e-8
-    assert approximation(auto).distances == pytest.approx(auto._analysis.distances, rel=0.1)
+    true_distance = assess_weights("y ~ t | .", data, auto.weights).kernel_distance
+    assert 0 < abs(auto.kernel_distance / true_distance - 1) < 0.1
 
 
 def test_many_columns_fall_back_to_the_exact_kernel(simulate):
@@ -87,3 +90,17 @@ def test_progress_is_shown_on_request(simulate, capsys):
     shown = capsys.readouterr().err
     assert "kdb [" in shown
     assert "50/50" in shown
+
+
+def test_the_factor_is_freed_without_waiting_for_the_collector(simulate):
+    data = simulate(10_000, columns=6).eval("x1 = x1 + 2 * t")
+    kdb("y ~ t | .", data.head(2000))  # loads the modules that a fit imports late
+    gc.disable()
+    tracemalloc.start()
+    try:
+        fit = kdb("y ~ t | .", data, estimand="ATT", progress=False)
+        kept = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert kept < 8 * len(data) * approximation(fit).rank / 2

@@ -91,7 +91,7 @@ class Effect:
     @property
     def notes(self) -> list[KDBWarning]:
         notes: list[KDBWarning] = []
-        if self.se == 0:
+        if not self.uncertainty.influence.any():
             message = f"{self.outcome.name} does not vary within either group, so the standard "
             notes.append(AccuracyWarning(message + "error is zero and the interval means nothing."))
         if self.replicates is None:

@@ -34,7 +34,7 @@ class OutcomeModel:
         codes, n_rows = design.treatment.codes, len(outcome)
         points = _weighted.standardized(design.covariates.values, design.sample_weights)
         if process is None:
-            max_rows = int(np.clip(n_rows // 25, 250, 1_000))
+            max_rows = int(np.clip(n_rows // 40, 250, 1_000))
             process = fit_outcome_process(points, outcome, codes, "gaussian", max_rows)
         order = canonical_order(points)
         self.design = design
@@ -142,7 +142,7 @@ class OutcomeModel:
         # Only norms are needed here, and a square root gives them at half the cost.
         roots = (
             [np.linalg.qr(root, mode="r") for root in self._roots]
-            if len(raw) > 3_000
+            if len(raw) > 8_000
             else self._roots
         )
         for rows, code in self._blocks():

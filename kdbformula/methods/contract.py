@@ -56,7 +56,7 @@ class Approximation:
 
     rank: int
     error: float  # the estimated distance to the exact weights, relative to their length
-    distances: tuple[float, float]  # the kernel distance before and after weighting
+    distances: tuple[float, float] | None = None  # before and after, if too dear to compute exactly
 
 
 @dataclass(frozen=True, eq=False)

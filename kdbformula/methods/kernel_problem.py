@@ -129,10 +129,8 @@ class Problem:
         )
         self.guess: Floats | None = None
 
-    def objective(self, kernel: ExactKernel | LowRankKernel) -> Objective:
-        return kernel.objective(self.target, self.ridge)
-
-    def solve(self, objective: Objective, quick: bool = False) -> Solution:
+    def solve(self, kernel: ExactKernel | LowRankKernel, quick: bool = False) -> Solution:
+        objective = kernel.objective(self.target, self.ridge)
         try:
             solution = self._solve(objective, quick)
         except (Infeasible, SolverError) as error:

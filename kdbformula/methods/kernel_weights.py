@@ -1,11 +1,14 @@
 """Fit and refit the weights of any kernel method, given its scheme."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from kdbformula._typing import Floats
 from kdbformula.design import Design
 from kdbformula.errors import AccuracyWarning, KDBWarning
 from kdbformula.kernels.bandwidth import canonical_order, evenly
+from kdbformula.kernels.distance import EXACT_ROWS
 from kdbformula.methods.contract import Approximation, Options, Scheme, Weighting
 from kdbformula.methods.estimands import free_groups, signed
 from kdbformula.methods.kernel_problem import Layout, Problem
@@ -13,9 +16,9 @@ from kdbformula.methods.moments import listed, missed_moments, relaxation_warnin
 from kdbformula.methods.rank import check_size, solve_at_rank
 
 # Relative errors of the weights, which are also typical errors of an estimate in standard errors.
-_ACCURACY = 0.04
+_ACCURACY = 0.05
 _ACCURACY_TO_WARN = 0.2
-_REPLICATE_ACCURACY = 0.2  # independent noise of this size adds under 2% to a standard error
+_REPLICATE_ACCURACY = 0.25  # independent noise of this size changes a standard error by 3%
 
 
 def kernel_weights(design: Design, options: Options, scheme: Scheme) -> Weighting:
@@ -35,11 +38,13 @@ def kernel_weights(design: Design, options: Options, scheme: Scheme) -> Weightin
 
     approximation = None
     if factor := ranked.factor:
-        before, after = (
-            factor.squared_norm(signed(design, stage)[layout.order]) ** 0.5
-            for stage in (problem.base, weights)
-        )
-        approximation = Approximation(factor.rank, ranked.error, (before, after))
+        approximation = Approximation(factor.rank, ranked.error)
+        if len(weights) > EXACT_ROWS:  # measured now, while the factor is at hand
+            before, after = (
+                factor.squared_norm(signed(design, stage)[layout.order]) ** 0.5
+                for stage in (problem.base, weights)
+            )
+            approximation = replace(approximation, distances=(before, after))
         if ranked.error > _ACCURACY_TO_WARN:
             notes.append(_approximation_warning(approximation, options))
     report = ranked.solution.report
@@ -62,7 +67,7 @@ class KernelRefitter:
         """The total weight of each row's copies, and whether moments had to be relaxed."""
         problem = Problem(self.design, self.options, self.scheme, self.layout, counts)
         problem.guess = self.guess
-        weights = problem.weights(problem.solve(problem.objective(self.kernel), quick=True))
+        weights = problem.weights(problem.solve(self.kernel, quick=True))
         return weights, problem.conditions.constraints.price is not None
 
 

@@ -43,8 +43,9 @@ def moment_conditions(
     codes = design.treatment.codes[rows]
     groups = tuple(dict.fromkeys((int(codes[0]), int(codes[-1]))))
     sizes = tuple(int(np.count_nonzero(codes == code)) for code in groups)
-    values = columns.values[rows]
-    values -= _weighted.mean(columns.values, target_weights(design, population))
+    shifted = columns.values - columns.values[rows[0]]  # an offset would cost the mean its digits
+    values = shifted[rows]
+    values -= _weighted.mean(shifted, target_weights(design, population))
     values /= smd_scale(design, columns, population)
     widths = _tolerances(columns, tolerance)
     if population == "ATE":

@@ -22,7 +22,8 @@ _REQUESTED_FACTOR_BYTES = 8 << 30
 _FACTOR_OPERATIONS = 3e11  # rows × rank²: seconds, not minutes
 _FIRST_RANK = 256
 _RIDGE_ERROR = 0.5  # about how far weights move, relatively, when their ridge grows manyfold
-_SHARES = 0.85 ** np.arange(1, 60)
+_SHARES = 0.93 ** np.arange(2, 60)  # of the residual, to aim for in one spell of growth
+_MARGIN = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +61,7 @@ def solve_at_rank(
         if ranked is not None:
             return ranked
     exact = ExactKernel(kernel, layout)
-    return Ranked(exact, problem.solve(problem.objective(exact)))
+    return Ranked(exact, problem.solve(exact))
 
 
 def _on_factor(
@@ -79,31 +80,25 @@ def _on_factor(
     factor.grow(most if isinstance(rank, int) or most < 2 * _FIRST_RANK else _FIRST_RANK, base)
     while True:
         low_rank = LowRankKernel(factor.features, factor.residual.copy(), layout)
-        objective = problem.objective(low_rank)
-        is_last = factor.rank == factor.max_rank or not factor.residual.any()
-        solution = problem.solve(objective, quick=not is_last)
+        solution = problem.solve(low_rank)
         if rank == "exact":
             return None
         weights = np.concatenate([solution.weights, base[layout.n_free :]])
         # Pivots are best spent where the weight is, without forgetting the other rows.
         attention = weights + 0.25 * base
         error_at = _weight_error(problem, factor, solution, weights, attention)
-        error = error_at(1.0)
-        if error <= accuracy:
-            is_last |= solution.report.name == "cvxopt"
-            return Ranked(
-                low_rank, solution if is_last else problem.solve(objective), factor, error
-            )
-        if is_last:
-            return None if has_fallback else Ranked(low_rank, solution, factor, error)
-        # Aim a little beyond the goal: another round costs more than a few pivots do.
-        share = next((s for s in _SHARES if error_at(s) <= 0.85 * accuracy), _SHARES[-1])
-        decay = float(base @ factor.residual / early_residual)
-        if has_fallback and _out_of_reach(factor, decay, share):
-            return None
-        until = share * float(attention @ factor.residual)
-        factor.grow(int(1.15 * factor.rank) + 1, attention)
-        factor.grow(6 * factor.rank, attention, until)
+        if error_at(1.0) <= accuracy:
+            return Ranked(low_rank, solution, factor, error_at(1.0))
+        if factor.rank == factor.max_rank:
+            return None if has_fallback else Ranked(low_rank, solution, factor, error_at(1.0))
+        # Probing is far cheaper than solving, so grow to a little beyond the goal in between.
+        while error_at(1.0) > _MARGIN * accuracy and factor.rank < factor.max_rank:
+            share = next((s for s in _SHARES if error_at(s) <= accuracy), _SHARES[-1])
+            decay = float(base @ factor.residual / early_residual)
+            if has_fallback and _out_of_reach(factor, decay, share):
+                return None
+            factor.grow(factor.max_rank, attention, share * float(attention @ factor.residual))
+            error_at = _weight_error(problem, factor, solution, weights, attention)
 
 
 def _affordable_rank(layout: Layout, has_fallback: bool) -> int:

@@ -44,9 +44,14 @@ def interior_point(
         )
     except (ValueError, ArithmeticError):  # how cvxopt reports a breakdown at its first step
         return None
+    finally:
+        # cvxopt's closures form a cycle, which would keep gigabytes alive until it is collected.
+        del form.programme
     if found["status"] != "optimal":
         return None
-    x = np.clip(form.embed(_view(found["x"])) / form.scale, programme.lower, programme.upper)
+    x = np.zeros(len(programme.ridge))
+    x[form.live] = _view(found["x"]) / form.scale
+    x = np.clip(x, programme.lower, programme.upper)
     return Iterate(x, -_view(found["y"]), found["iterations"])
 
 

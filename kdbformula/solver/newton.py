@@ -12,7 +12,10 @@ from kdbformula._typing import Floats
 from kdbformula.solver.programme import Iterate, Programme
 
 _MAX_ITERATIONS = 120
-_CONVERGED = 1e-7  # the relative distance between z and the variables that it implies
+_ROUGH, _MAX_REPEATS = 1e-2, 4
+# The relative distance between z and the variables that it implies. With many rows or a tiny ridge
+# rounding stops it above the first figure, and the caller's duality gap has the last word.
+_CONVERGED, _STALLED = 1e-6, 1e-4
 
 
 def newton(programme: Programme, guess: Floats, ceiling: float) -> Iterate | None:
@@ -23,7 +26,7 @@ def newton(programme: Programme, guess: Floats, ceiling: float) -> Iterate | Non
     product = programme.times(z)
     score = -product - programme.linear
     free = (lower < z) & (z < upper)
-    solved_for = None
+    solved_for, error, n_repeats = None, np.inf, 0
     for iteration in range(1, _MAX_ITERATIONS + 1):
         tick(f"solving for the weights, step {iteration}")
         if solved_for is None or (free != solved_for).any():
@@ -38,8 +41,8 @@ def newton(programme: Programme, guess: Floats, ceiling: float) -> Iterate | Non
         z_step += to_bounds
         product_step = programme.times(z_step)
         score_step = multiplier_step @ A - product_step
-        length = 1.0  # the guess is not a dual point, so the first step has nothing to improve on
-        if iteration > 1:
+        length = 1.0
+        if x is not z:  # else z is a guess or a rough solve, with no dual value to improve on
             rise, bend = (
                 float(multiplier_step @ (programme.b - A @ z)),
                 float(z_step @ product_step),
@@ -49,14 +52,22 @@ def newton(programme: Programme, guess: Floats, ceiling: float) -> Iterate | Non
         multipliers += length * multiplier_step
         product += length * product_step
         score += length * score_step
-        x = np.clip(score / ridge, lower, upper)
+        implied, size = score / ridge, float(np.linalg.norm(z)) + 1e-300
+        if length == 1.0 and np.linalg.norm((implied - z)[free]) > _ROUGH * size:
+            # Dividing by a small ridge magnifies rounding, which would scramble the support.
+            x, n_repeats = z, n_repeats + 1
+            if n_repeats > _MAX_REPEATS:
+                return None
+            continue
+        x, n_repeats = np.clip(implied, lower, upper), 0
         free = (lower < x) & (x < upper)
         dual = multipliers @ programme.b - 0.5 * z @ product - (score - 0.5 * ridge * x) @ x
         if not dual < ceiling:
             return None
-        if np.linalg.norm(x - z) <= _CONVERGED * np.linalg.norm(z):
+        previous, error = error, float(np.linalg.norm(x - z)) / size
+        if error <= _CONVERGED or previous / 2 < error <= _STALLED:
             solution = np.clip(z, lower, upper)
-            if np.abs(A @ solution - programme.b).max() < 1e-11:
+            if np.abs(A @ solution - programme.b).max() < 1e-10:
                 return Iterate(solution, multipliers, iteration)
     return None
 
@@ -65,15 +76,24 @@ def _step_length(
     programme: Programme, z: Floats, score: Floats, score_step: Floats, rise: float, bend: float
 ) -> float:
     """The length up to one that maximises the dual, whose slope falls piecewise linearly."""
-    from scipy.optimize import brentq
-
     start, direction = score / programme.ridge, score_step / programme.ridge
 
     def slope(length: float) -> float:
         x = np.clip(start + length * direction, programme.lower, programme.upper)
         return float(rise - length * bend - score_step @ (x - z))
 
-    at_start, at_end = slope(0.0), slope(1.0)
-    if at_start <= 0.0 or at_end >= -1e-3 * at_start:  # rounding, or the whole step is right
+    low, high, at_low, at_high = 0.0, 1.0, slope(0.0), slope(1.0)
+    near_zero = 1e-3 * at_low
+    if at_low <= 0.0 or at_high >= -near_zero:  # rounding, or the whole step is right
         return 1.0
-    return float(brentq(slope, 0.0, 1.0, xtol=1e-18, rtol=1e-4, disp=False))
+    # Not scipy's brentq, whose wrapper is a reference cycle that would keep the factor alive.
+    for count in range(100):
+        share = 0.5 if count % 2 else at_low / (at_low - at_high)
+        length = low + share * (high - low)
+        if abs(here := slope(length)) <= near_zero:
+            break
+        if here > 0:
+            low, at_low = length, here
+        else:
+            high, at_high = length, here
+    return length

@@ -6,11 +6,12 @@ from typing import Protocol
 
 import numpy as np
 
-from kdbformula._typing import Floats, Ints
+from kdbformula._typing import Floats
 
 Solve = Callable[[Floats], Floats]
 
-_GRAM_BLOCK = 4_096
+_GRAM_BLOCK = 8_192
+_FEW_COLUMNS = 100
 _SIZE_WORTH_THREADS = 3_000
 
 
@@ -82,14 +83,7 @@ class FactorQuadratic:
 
     def solver(self, compliance: Floats) -> Solve:
         # Woodbury's identity, which leaves a system the size of the rank.
-        rank, n_parts = len(self.features), self.mixing.shape[1]
-        system = np.zeros((n_parts, rank, n_parts, rank))
-        for mixing, gram in zip(self.mixing, self._updated_grams(compliance), strict=True):
-            for j, k in np.ndindex(n_parts, n_parts):
-                system[j, :, k] += mixing[j] * mixing[k] * gram
-        square = system.reshape(n_parts * rank, -1)
-        square.flat[:: len(square) + 1] += 1.0
-        solve_small = cholesky_solver(square)
+        solve_small = cholesky_solver(self._small_system(compliance))
 
         def solve(rows: Floats) -> Floats:
             solution = self._expand(solve_small(self._reduce(rows * compliance)))
@@ -98,6 +92,19 @@ class FactorQuadratic:
             return solution
 
         return solve
+
+    def _small_system(self, compliance: Floats) -> Floats:
+        rank, n_parts = len(self.features), self.mixing.shape[1]
+        first, *others = self._updated_grams(compliance)
+        system = np.empty((n_parts, rank, n_parts, rank))
+        for j, k in np.ndindex(n_parts, n_parts):
+            shares = self.mixing[:, j] * self.mixing[:, k]
+            np.multiply(first, shares[0], out=system[j, :, k])
+            for share, gram in zip(shares[1:], others, strict=True):
+                system[j, :, k] += share * gram
+        square = system.reshape(n_parts * rank, -1)
+        square.flat[:: len(square) + 1] += 1.0
+        return square
 
     def _reduce(self, rows: Floats) -> Floats:
         sums = np.stack([rows[:, group] @ self.features[:, group].T for group in self.groups], 1)
@@ -118,24 +125,28 @@ class FactorQuadratic:
             change: Floats = wanted - self._compliance[group]
             if gram is None or np.count_nonzero(change) >= np.count_nonzero(wanted):
                 gram, change = np.zeros((len(features), len(features))), wanted
-            for sign in (1.0, -1.0):
-                _add_gram(gram, features, np.flatnonzero(sign * change > 0), change, sign)
+            _add_gram(gram, features, change)
             grams.append(gram)
         self._grams, self._compliance = list(grams), compliance.copy()
         return grams
 
 
-def _add_gram(gram: Floats, features: Floats, columns: Ints, weights: Floats, sign: float) -> None:
+def _add_gram(gram: Floats, features: Floats, weights: Floats) -> None:
+    """Add ``features @ diag(weights) @ features.T``, reading only the columns with a weight."""
+    columns = np.flatnonzero(weights)
     buffer = np.empty(len(features) * min(len(columns), _GRAM_BLOCK))
     for start in range(0, len(columns), _GRAM_BLOCK):
         chosen = columns[start : start + _GRAM_BLOCK]
-        span = features[:, chosen[0] : chosen[-1] + 1]
+        span = slice(chosen[0], chosen[-1] + 1)
         block = buffer[: len(features) * len(chosen)].reshape(len(features), len(chosen))
-        if span.shape[1] > 8 * len(chosen):
+        if span.stop - span.start > 8 * len(chosen):
             block[:] = features[:, chosen]
         else:  # reading a few whole rows at a time is much faster than picking out columns
             for row in range(0, len(features), 16):
                 rows = slice(row, row + 16)
-                span[rows].take(chosen - chosen[0], axis=1, out=block[rows], mode="clip")
-        block *= np.sqrt(sign * weights[chosen])
-        (np.add if sign > 0 else np.subtract)(gram, block @ block.T, out=gram)
+                features[rows, span].take(chosen - span.start, 1, block[rows], "clip")
+        if len(chosen) > _FEW_COLUMNS and weights[chosen].min() > 0:
+            block *= np.sqrt(weights[chosen])
+            gram += block @ block.T  # numpy sees the symmetry, and halves the work
+        else:
+            gram += (block * weights[chosen]) @ block.T
