@@ -13,7 +13,7 @@ from kdbformula.errors import KDBError
 ROW = np.arange(200_000)
 TALL = pd.DataFrame(
     {"t": ROW % 2, "x": np.sin(ROW)}
-    | {f"f{k}": pd.Categorical(ROW % k) for k in (101, 103, 3000, limits.MAX_LEVELS + 1)}
+    | {f"f{k}": pd.Categorical(ROW % k) for k in (101, 103, 900, limits.MAX_LEVELS + 1)}
 )
 WIDE = pd.DataFrame(np.random.default_rng(0).normal(size=(6, 300))).add_prefix("x")
 WIDE = WIDE.assign(t=[0, 1] * 3)
@@ -32,15 +32,15 @@ PAST = {
     "nesting": (WIDE, nested(limits.MAX_NESTING + 1), "50"),
     "brackets": (WIDE, "(" * 50_000 + "x0" + ")" * 50_000, "50"),
     "operators": (WIDE, f"I({joined('+', limits.MAX_OPERATORS + 2)})", "300"),
-    "crossing": (WIDE, joined("*", 60), "10,000"),
-    "pairs": (WIDE, ".^2", "10,000"),
-    "power": (WIDE, f"({joined('+', 40)})^40", "10,000"),
+    "crossing": (WIDE, joined("*", 60), "2,000"),
+    "pairs": (WIDE, ".^2", "2,000"),
+    "power": (WIDE, f"({joined('+', 40)})^40", "2,000"),
     "degree": (TALL, "poly(x, 1000000, raw=True)", "100"),
     "spline": (TALL, "bs(x, df=1000000)", "100"),
     "spline degree": (TALL, "bs(x, df=5, degree=1000000)", "100"),
-    "levels": (TALL, "f5001", "5,000"),
-    "columns": (TALL, "f101:f103", "10,000"),
-    "cells": (TALL, "f3000", "500,000,000"),
+    "levels": (TALL, "f1001", "1,000"),
+    "columns": (TALL, "f101:f103", "2,000"),
+    "cells": (TALL, "f900", "100,000,000"),
     "magnitude": (WIDE, "I(x0 * 1e50):I(x1 * 1e50)", r"±1e\+60"),
 }
 
