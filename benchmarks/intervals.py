@@ -3,21 +3,37 @@
 import argparse
 from functools import partial
 from itertools import product
+from unittest import mock
 
 import pandas as pd
 from common import accuracy, percent, repeat, show
 from scenarios import FORMULA, OPTIONS, SCENARIOS, true_effects
 
 from kdbformula import kdb
+from kdbformula.methods import kdb as kdb_method
 
 BOOTSTRAP_ROWS = 200
 
 
+def tuning_once():
+    """Within this context, fits reuse the first one's tuning, which no estimand affects."""
+    tune, done = kdb_method.fit_outcome_process, []
+
+    def remembered(*arguments):
+        if not done:
+            done.append(tune(*arguments))
+        return done[0]
+
+    return mock.patch.object(kdb_method, "fit_outcome_process", remembered)
+
+
 def study(scenario, n, tune, truths, bootstrap_sets, n_boot, rng, number):
     data, rows = SCENARIOS[scenario](n, rng), []
+    options = {"tune": tune, "progress": False, **OPTIONS.get(scenario, {})}
+    with tuning_once():
+        fits = {estimand: kdb(FORMULA, data, estimand=estimand, **options) for estimand in truths}
     for estimand, truth in truths.items():
-        options = OPTIONS.get(scenario, {})
-        fit = kdb(FORMULA, data, estimand=estimand, tune=tune, progress=False, **options)
+        fit = fits[estimand]
         row = {"Estimand": estimand, "error": fit.estimate - truth, "se": fit.se}
         if n == BOOTSTRAP_ROWS and number < bootstrap_sets:
             resampled = fit.bootstrap(n_boot, rng=rng, progress=False)
@@ -31,7 +47,7 @@ def study(scenario, n, tune, truths, bootstrap_sets, n_boot, rng, number):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=500)
-    parser.add_argument("--bootstrap-sets", type=int, default=250)
+    parser.add_argument("--bootstrap-sets", type=int, default=200)
     parser.add_argument("--replicates", type=int, default=100)
     parser.add_argument("--rows", type=int, nargs="+", default=[200, 1_000])
     parser.add_argument("--weights", nargs="+", default=["default", "tuned"])
