@@ -104,9 +104,10 @@ def test_whole_sampling_weights_are_repeated_rows():
     data = make(4, 120, 0.5).assign(w=np.arange(120) % 3 + 1)
     data = data.groupby("t").head(42).assign(w=lambda d: d.groupby("t").cumcount() % 3 + 1)
     options = {"standardize": False, "bandwidth": 3.0}
-    weighted = kdb("y ~ t | a + b", data, sample_weights="w", ridge=0.01, **options)
+    formula = "y ~ t | a + b + w"  # so the weights say nothing that the covariates do not
+    weighted = kdb(formula, data, sample_weights="w", ridge=0.01, **options)
     # Twice the rows in each group halve each weight, so the same penalty needs twice the ridge.
-    repeated = kdb("y ~ t | a + b", data.loc[data.index.repeat(data.w)], ridge=0.02, **options)
+    repeated = kdb(formula, data.loc[data.index.repeat(data.w)], ridge=0.02, **options)
     assert weighted.estimate == pytest.approx(repeated.estimate, rel=1e-5)
 
 

@@ -48,6 +48,7 @@ class Scheme:
     moments: Callable[[Design], Columns] | None = None  # replaces the design's moments
     emphasis: float = 1.0  # multiplies both kernel terms
     process: OutcomeProcess | None = None  # the outcome model that chose all this, if one did
+    unexplained: Floats | None = None  # of the log sampling weights; see `survey`
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ from kdbformula.methods.contract import Options, Scheme
 from kdbformula.methods.estimands import base_weights, free_groups, target_weights
 from kdbformula.methods.moments import Conditions, infeasible_error, moment_conditions
 from kdbformula.methods.space import kernel_points
+from kdbformula.methods.survey import survey_moments
 from kdbformula.solver.constraints import Infeasible
 from kdbformula.solver.quadratic import DenseQuadratic, FactorQuadratic
 from kdbformula.solver.solve import Objective, Solution, solve
@@ -127,6 +128,13 @@ class Problem:
         self.conditions: Conditions = moment_conditions(
             design, columns, scheme.population, rows, options.tolerance
         )
+        self.survey = np.zeros((0, len(rows)))
+        if scheme.unexplained is not None:
+            self.survey = survey_moments(design, scheme.unexplained, rows)
+        self._without_survey: Conditions | None = None
+        if len(self.survey):
+            self._without_survey = self.conditions
+            self.conditions = self.conditions.with_exact(self.survey)
         self.guess: Floats | None = None
 
     def solve(self, kernel: ExactKernel | LowRankKernel, quick: bool = False) -> Solution:
@@ -134,6 +142,9 @@ class Problem:
         try:
             solution = self._solve(objective, quick)
         except (Infeasible, SolverError) as error:
+            if self._without_survey:  # the moments come first
+                self.conditions, self._without_survey = self._without_survey, None
+                return self.solve(kernel, quick)
             # Moments on the very edge of feasibility defeat the solver, and relax like any others.
             if not self.may_relax and isinstance(error, Infeasible):
                 raise infeasible_error(self.conditions, has_tolerance=True) from None

@@ -14,6 +14,7 @@ from kdbformula.methods.estimands import free_groups, signed
 from kdbformula.methods.kernel_problem import Layout, Problem
 from kdbformula.methods.moments import listed, missed_moments, relaxation_warning
 from kdbformula.methods.rank import check_size, solve_at_rank
+from kdbformula.methods.survey import survey_notes, unexplained_weights
 
 # Relative errors of the weights, which are also typical errors of an estimate in standard errors.
 _ACCURACY = 0.05
@@ -24,11 +25,14 @@ _REPLICATE_ACCURACY = 0.25  # independent noise of this size changes a standard 
 def kernel_weights(design: Design, options: Options, scheme: Scheme) -> Weighting:
     codes = design.treatment.codes
     check_size(options.rank, int(np.isin(codes, free_groups(scheme.population)).sum()), len(codes))
+    if scheme.unexplained is None:
+        scheme = replace(scheme, unexplained=unexplained_weights(design, options.seed))
     layout = Layout.of(design, scheme)
     problem = Problem(design, options, scheme, layout)
     ranked = solve_at_rank(problem, scheme.space.kernel, options.rank, _ACCURACY, options.seed)
     weights = problem.weights(ranked.solution)
     notes = _kernel_notes(design, scheme, layout)
+    notes += survey_notes(problem.survey, ranked.solution.weights)
 
     relaxed: tuple[str, ...] = ()
     if problem.conditions.constraints.price:

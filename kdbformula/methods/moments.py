@@ -26,7 +26,19 @@ class Conditions:
 
     def by_column(self, values: Floats | Mask) -> Floats:
         """Values for the constraints, with a row for each group that has its own."""
-        return np.reshape(values, (2 if self.population == "ATE" else 1, len(self.names)))
+        shape = 2 if self.population == "ATE" else 1, len(self.names)
+        return np.reshape(values[: math.prod(shape)], shape)
+
+    def with_exact(self, moments: Floats) -> "Conditions":
+        """These conditions, followed by unnamed ones that hold `moments` at zero."""
+        old, zeros = self.constraints, np.zeros(len(moments))
+        new = replace(
+            old,
+            moments=np.vstack([old.moments, moments]),
+            target=np.append(old.target, zeros),
+            tolerance=np.append(old.tolerance, zeros),
+        )
+        return replace(self, constraints=new)
 
 
 def moment_conditions(

@@ -110,6 +110,11 @@ def _kernel_weights(analysis: Analysis, scheme: Scheme, names: Names) -> list[st
         _kernel(analysis, scheme),
         *_constraints(analysis, scheme, names),
     ]
+    if scheme.unexplained is not None:
+        sentences.append(
+            "To keep the sampling weights' information, any part of their logarithm that the "
+            "covariates did not explain was to keep a weighted mean of zero in each group."
+        )
     if low_rank := analysis.weighting.approximation:
         sentences.append(
             f"The kernel matrix was approximated at rank {low_rank.rank} by randomly pivoted "
