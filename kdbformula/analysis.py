@@ -106,7 +106,7 @@ class Analysis:
         if scheme is None or scheme.process is None:
             return None
         varies = np.ptp(self.design.covariates.values, axis=0) > 0
-        shares = relevance(scheme.process.kernel) * varies
+        shares = relevance(scheme.process) * varies
         index = pd.Index(self.design.covariates.names, name="covariate")
         return pd.Series(shares / (shares.sum() or 1.0), index, name="relevance")
 

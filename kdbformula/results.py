@@ -94,7 +94,7 @@ class KDBResult(Presentation):
 
     @property
     def relevance(self) -> pd.Series | None:
-        """With ``tune="outcome"``, each covariate's share of the learned kernel; else None."""
+        """With ``tune="outcome"``, each covariate's share of the learned variation; else None."""
         return self._analysis.relevance
 
     @property

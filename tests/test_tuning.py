@@ -47,3 +47,12 @@ def test_tuned_weights_warn_on_another_outcome(simulate):
     fit = kdb("y ~ t | x0 + x1", simulate(), tune="outcome")
     with pytest.warns(AccuracyWarning, match="tuned on y"):
         fit.effect("x2")
+
+
+def test_relevance_counts_linear_effects(simulate):
+    data = simulate(400, columns=7)
+    noise = np.random.default_rng(1).normal(size=400)
+    plane = kdb("y ~ t | .", data.assign(y=3 * data.x1 - data.x2 + noise), tune="outcome")
+    assert list(plane.relevance) == pytest.approx([0, 0.9, 0.1, 0, 0, 0, 0], abs=0.04)
+    bent = data.assign(y=np.sin(2 * data.x0) + 3 * data.x1 + noise)
+    assert list(kdb("y ~ t | .", bent, tune="outcome").relevance.nlargest(2).index) == ["x1", "x0"]

@@ -33,6 +33,7 @@ class OutcomeProcess:
     signal: float
     rho: float
     noise: Floats  # by group
+    slopes: Floats  # the posterior mean of f's linear part, for each column
 
 
 def fit_outcome_process(
@@ -53,25 +54,28 @@ def fit_outcome_process(
         if prior is None:
             prior = _Prior.weak(points.shape[1], median_squared_distance(points[rows]))
         evidence = _Evidence(points[rows], centred[rows] / scale, groups[rows], shape, prior)
-        parameters, curvature = _maximise(
+        parameters, curvature, alpha = _maximise(
             evidence, prior.mean if parameters is None else parameters
         )
     assert parameters is not None
     values = np.exp(parameters)
+    slopes = scale * values[_LINEAR] * (alpha @ points[rows])
     # Too small a ρ costs bias, too large a one only a little variance: go one standard error up.
     values[_RHO] *= np.exp(np.sqrt(np.linalg.inv(curvature)[_RHO, _RHO]))
     signal = values[_AMPLITUDE] + values[_LINEAR] * max(points.shape[1], 1)
     bandwidth = values[_PRECISION] ** -0.5
     kernel = Kernel(shape, bandwidth, values[_AMPLITUDE] / signal, values[_LINEAR] / signal)
-    return OutcomeProcess(kernel, signal * scale**2, values[_RHO], values[_NOISE] * scale**2)
+    noise = values[_NOISE] * scale**2
+    return OutcomeProcess(kernel, signal * scale**2, values[_RHO], noise, slopes)
 
 
-def relevance(kernel: Kernel) -> Floats:
-    """Each column's share of the prior variation over one standard deviation."""
+def relevance(process: OutcomeProcess) -> Floats:
+    """The mean squared change in f over one standard deviation of each column."""
+    kernel = process.kernel
     unit_steps = np.asarray(kernel.bandwidth) ** -2.0
     variation = 2 * kernel.amplitude * (1 - profile_and_slope(str(kernel.shape), -unit_steps)[0])
-    variation += kernel.linear
-    return variation / variation.sum()
+    # The linear kernel treats all columns alike, so only its fitted slopes tell them apart.
+    return process.signal * variation + process.slopes**2
 
 
 def _subsample(order: Ints, groups: Ints, n_rows: int) -> Ints:
@@ -169,12 +173,12 @@ class _Evidence:
         return amplitude * images, amplitude * traces
 
 
-def _maximise(evidence: _Evidence, parameters: Floats) -> tuple[Floats, Floats]:
-    """Take damped Newton steps to the maximum, and return it with the curvature there."""
+def _maximise(evidence: _Evidence, parameters: Floats) -> tuple[Floats, Floats, Floats]:
+    """Take damped Newton steps to the maximum. Return it, with the curvature and alpha there."""
     best, damping = evidence.value(parameters), 0.0
     for count in range(_MAX_STEPS):
         tick(f"modelling the outcome, step {count + 1}")
-        gradient, curvature = evidence.derivatives()
+        alpha, (gradient, curvature) = evidence.alpha, evidence.derivatives()
         free = ~(
             (parameters <= _LOWEST) & (gradient < 0) | (parameters >= _HIGHEST) & (gradient > 0)
         )
@@ -183,10 +187,10 @@ def _maximise(evidence: _Evidence, parameters: Floats) -> tuple[Floats, Floats]:
             step = np.zeros_like(parameters)
             step[free] = np.linalg.solve(system + damping * np.eye(free.sum()), gradient)
             if 0.5 * gradient @ step[free] < _SETTLED:
-                return parameters, curvature
+                return parameters, curvature, alpha
             trial = np.clip(parameters + np.clip(step, -2.0, 2.0), _LOWEST, _HIGHEST)
             if (value := evidence.value(trial)) > best:
                 break
             damping = max(4.0 * damping, 1.0)
         parameters, best, damping = trial, value, damping / 4.0
-    return parameters, curvature
+    return parameters, curvature, evidence.alpha

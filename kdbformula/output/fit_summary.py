@@ -126,4 +126,4 @@ def _relevance(view: View) -> Table:
     table = view.shown.join(view.analysis.relevance)
     table = table.sort_values("relevance", ascending=False, kind="stable")
     rows = [Row(row.label, [digits.percent(row.relevance)]) for row in table.itertuples()]
-    return Table("Relevance learned from the outcome", ["share of the kernel"], rows)
+    return Table("Relevance learned from the outcome", ["share of variation"], rows)
