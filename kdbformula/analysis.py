@@ -16,6 +16,7 @@ from kdbformula.errors import AccuracyWarning, DataWarning, KDBError, KDBWarning
 from kdbformula.inference.bootstrap import Replicates, Subject
 from kdbformula.inference.effect import Effect, estimate_effect, is_fitted_outcome
 from kdbformula.inference.sandwich import cluster_notes
+from kdbformula.inference.scarcity import scarcity_notes
 from kdbformula.kernels.distance import EXACT_ROWS
 from kdbformula.kernels.tuning import relevance
 from kdbformula.methods import METHODS
@@ -117,7 +118,8 @@ class Analysis:
         outcome, fitted = self.effect.outcome, self.design.outcome
         said = {str(note) for note in self.design.notes}
         notes = [note for note in outcome.notes if str(note) not in said]
-        notes += [*cluster_notes(self.design), *self.effect.notes]
+        notes += [*cluster_notes(self.design), *scarcity_notes(self.design, outcome)]
+        notes += self.effect.notes
         columns = self.design.covariates.values
         alike = columns[:, columns[0] == outcome.values[0]]
         if outcome is not fitted and (alike == outcome.values[:, None]).all(axis=0).any():

@@ -167,3 +167,24 @@ def test_sensitivity_refuses_what_it_cannot_bound(simulate):
         fit.effect(scale="ratio").sensitivity()
     with pytest.raises(KDBError, match="treatment_share"):
         fit.sensitivity(0.1, 3)
+
+
+@pytest.mark.parametrize("method", ["kdb", "ipw", "unadjusted"])
+@pytest.mark.parametrize(("usual", "rare"), [(0, 1), (1, 0), (2, 1)])
+@pytest.mark.parametrize("n_events", [0, 9])
+def test_few_events_in_a_group_warn(simulate, method, usual, rare, n_events):
+    data = simulate()
+    is_event = data.groupby("t").cumcount() < np.where(data.t, n_events, 10)
+    data["y"] = np.where(is_event, rare, usual)
+    with pytest.warns(AccuracyWarning, match=rf"interval: y .* only {n_events} of the \d+ treated"):
+        kdb("y ~ t | .", data, method=method)
+
+
+def test_a_tiny_group_warns_and_ten_rows_or_events_do_not(simulate):
+    data = simulate()
+    position = data.groupby("t").cumcount()
+    with pytest.warns(AccuracyWarning, match="only 9 treated rows"):
+        kdb("y ~ t | x0", data[(data.t == 0) | (position < 9)], method="ebal", estimand="ATT")
+    ten_rows, ten_events = data[(data.t == 0) | (position < 10)], data.assign(y=position < 10)
+    for enough in (ten_rows, ten_events):
+        assert not kdb("y ~ t | x0", enough, method="unadjusted").warnings

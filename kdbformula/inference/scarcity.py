@@ -1,0 +1,37 @@
+"""Warnings for samples too thin for a normal interval or a bootstrap, whatever the weights."""
+
+import numpy as np
+
+from kdbformula.design import Design, Outcome
+from kdbformula.errors import AccuracyWarning
+from kdbformula.methods.estimands import GROUP_NAMES
+
+_FEW = 10
+
+
+def scarcity_notes(design: Design, outcome: Outcome) -> list[AccuracyWarning]:
+    """Flag a group with few rows, or with few whose outcome differs from its commonest value."""
+    groups = {name: outcome.values[design.treatment.codes == c] for c, name in GROUP_NAMES.items()}
+    if not any(np.ptp(values) for values in groups.values()):
+        return []  # that has a warning of its own
+    shortages = []
+    for name, values in groups.items():
+        # A value that nearly all rows share is the middle one.
+        usual = np.partition(values, len(values) // 2)[len(values) // 2]
+        others = int(np.count_nonzero(values != usual))
+        if len(values) < _FEW:
+            shortages.append(f"there are only {len(values)} {name} rows")
+        elif others < min(_FEW, len(values) - 1):
+            shortages.append(
+                f"{outcome.name} differs from its usual value in only {others} of the "
+                f"{len(values):,} {name} rows"
+            )
+    if not shortages:
+        return []
+    return [
+        AccuracyWarning(
+            f"The data are too thin to trust the interval: {', and '.join(shortages)}. The "
+            "standard error and p-value can be far too small, and a bootstrap is no cure. "
+            "Consider an exact or permutation test."
+        )
+    ]
