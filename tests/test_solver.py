@@ -111,3 +111,10 @@ def test_jointly_impossible_moments_are_infeasible():
     constraints = Constraints((30,), np.stack([x, 1 - x]), np.zeros(2), np.zeros(2), x == x)
     with pytest.raises(Infeasible):
         solve(Objective(DenseQuadratic(np.eye(30)), x, np.ones(30), 1.0), constraints)
+
+
+@pytest.mark.parametrize(("seed", "terms"), [(43, "age + re74"), (56, "race + married")])
+def test_zero_ridge_copes_with_rows_that_both_groups_share(lalonde, seed, terms):
+    data = lalonde.sample(350, random_state=seed)
+    options = {"estimand": "ATO", "bandwidth": 1.0, "moments": False, "ridge": 0}
+    assert kdb(f"~ treat | {terms} + educ", data, **options).kernel_distance < 1e-5

@@ -1,7 +1,7 @@
 """From an objective and constraints to verified weights."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from kdbformula.solver.quadratic import Quadratic
 
 _SIZE_WORTH_NEWTON = 500  # up to here cvxopt is quick from a cold start
 _LEAST_RIDGE = 1e-13  # relative to the kernel: the rounding in its entries
+_STEADYING_RIDGE = 1e-11  # steadier, and moves the objective by no more than the accepted gap
 _RIDGE_FOR_NEWTON = 1e-9
 # The duality gap that is accepted, as a share of the ridge term. Its square root bounds the
 # relative error of the weights. cvxopt is asked for far less first.
@@ -96,6 +97,10 @@ def solve(
             weights = weights / (constraints.sums @ weights @ constraints.sums)
             reserve = np.where(live, np.maximum(gradient[:n], 0.0), np.inf)
             return Solution(weights, programme.ridge[:n] * weights > reserve, reserve, report)
+    steadying = _STEADYING_RIDGE * objective.scale
+    if objective.ridge[live].min() < steadying:
+        steadier = replace(objective, ridge=np.maximum(objective.ridge, steadying))
+        return solve(steadier, constraints, guess, quick)
     raise SolverError(
         "cvxopt did not reach a verified optimum, so no weights are returned. The problem is "
         "badly conditioned: try a larger ridge (such as 0.003), a small tolerance (such as 0.01), "
