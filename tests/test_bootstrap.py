@@ -36,7 +36,7 @@ FIXED_KERNEL = {"bandwidth": 3.0, "standardize": False}
     ids=str,
 )
 def test_a_replicate_is_a_fresh_cvxopt_fit_to_the_resampled_rows(simulate, options):
-    data, formula = simulate(150).assign(w=np.arange(150) % 3 + 1), "y ~ t | x0 + x1 + x2"
+    data, formula = simulate(150).eval("w = exp(x1 / 2)"), "y ~ t | x0 + x1 + x2"
     replicates = kdb(formula, data, **options).bootstrap(3, rng=5).replicates
     options = {name: value for name, value in options.items() if name != "rank"}
     refits = [kdb(formula, data.iloc[drawn(5, i, 150)], **options).estimate for i in range(3)]

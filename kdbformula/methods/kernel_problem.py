@@ -128,7 +128,7 @@ class Problem:
         self.conditions: Conditions = moment_conditions(
             design, columns, scheme.population, rows, options.tolerance
         )
-        self.survey = np.zeros((0, len(rows)))
+        self.survey: Floats = np.zeros((0, len(rows)))
         if scheme.unexplained is not None:
             self.survey = survey_moments(design, scheme.unexplained, rows)
         self._without_survey: Conditions | None = None
