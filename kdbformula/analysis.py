@@ -35,6 +35,7 @@ class Analysis:
     call: str  # as it could be typed again, without any data
     weight_notes: tuple[KDBWarning, ...] = ()
     effect: Effect | None = None
+    called_effect: Effect | None = None  # what `call` gives, if not the formula's plain effect
 
     @property
     def method_title(self) -> str:

@@ -11,12 +11,13 @@ import pandas as pd
 
 from kdbformula._runtime import progress_line
 from kdbformula.analysis import Analysis, analyse
-from kdbformula.design import Labels
+from kdbformula.design import Labels, level_label
 from kdbformula.errors import DataError, KDBError, KDBWarning
 from kdbformula.inference.bootstrap import resample
 from kdbformula.inference.heterogeneity import subgroup_covariance, wald_test
 from kdbformula.options import check_alpha
 from kdbformula.output import glance
+from kdbformula.output.call import later_steps
 from kdbformula.output.subgroup_summary import subgroup_forest, subgroup_summary
 from kdbformula.output.view import Names
 
@@ -50,9 +51,9 @@ class Subgroups:
     def __getitem__(self, level: object) -> KDBResult:
         from kdbformula.results import KDBResult
 
-        if str(level) not in self._parts:
+        if level_label(level) not in self._parts:
             raise KeyError(f"{self._labels.name} has the levels {list(self._parts)}, not {level!r}")
-        return KDBResult(self._parts[str(level)])
+        return KDBResult(self._parts[level_label(level)])
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._parts)
@@ -134,11 +135,13 @@ def fit_subgroups(whole: Analysis, labels: Labels) -> Subgroups:
     _check_sizes(whole, labels)
     parts = {}
     for code, level in enumerate(labels.levels):
-        design = replace(whole.design, outcome=effect.outcome)
+        subgroup = (*whole.design.subgroup, (labels.name, level))
+        design = replace(whole.design, outcome=effect.outcome, subgroup=subgroup)
+        call = f"{whole.call}{later_steps(whole)}.subgroups({labels.name!r})[{level!r}]"
         design = design.take(np.flatnonzero(labels.codes == code))
         try:
             with progress_line(None):
-                part = analyse(design, whole.options, whole.call)
+                part = analyse(design, whole.options, call)
             parts[level] = part.with_effect(replace(part.required_effect(), scale=effect.scale))
         except KDBError as error:
             raise type(error)(f"Where {labels.name} is {level}: {error}") from None
@@ -149,6 +152,7 @@ def fit_subgroups(whole: Analysis, labels: Labels) -> Subgroups:
             level: part.with_replicates(replicates)
             for (level, part), replicates in zip(parts.items(), resampled, strict=True)
         }
+    parts = {level: replace(part, called_effect=part.effect) for level, part in parts.items()}
     return Subgroups(whole, labels, parts)
 
 

@@ -1,5 +1,7 @@
 import dataclasses
+import html
 import pickle
+import re
 import subprocess
 import sys
 
@@ -103,3 +105,38 @@ def test_importing_loads_nothing_heavy(tmp_path):
 def test_an_outcome_swept_in_by_a_dot_warns(lalonde):
     with pytest.warns(DataWarning, match="re78 is one of the covariates"):
         kdb("~ treat | .", lalonde, estimand="ATT").effect("re78")
+
+
+@pytest.mark.filterwarnings("ignore::kdbformula.KDBWarning")
+@pytest.mark.parametrize(
+    "steps",
+    [
+        lambda fit: fit.subgroups("married")[1.0],
+        lambda fit: fit.effect("re75", scale="ratio").bootstrap(20).subgroups("married")[0],
+        lambda fit: fit.effect(scale="ratio").subgroups("married")[0].effect(scale="difference"),
+        lambda fit: fit.subgroups("married")[0].subgroups("nodegree")[1].bootstrap(20, rng=4),
+    ],
+)
+def test_a_subgroup_says_what_it_is_and_its_call_repeats_it(lalonde, steps):
+    data = lalonde.assign(age=lalonde.age.mask(lalonde.index < 3))
+    part = steps(kdb("re78 ~ treat | age + educ", data, estimand="ATT"))
+    page = html.unescape(part.report())
+    assert "only the rows where married is" in page
+    assert "We left out 3 rows of the whole data" in page
+    assert "married is" in part.summary().as_text()
+    again = eval(re.search(r"kdb\('re78[^<]*", page)[0], {"kdb": kdb, "data": data})
+    assert (again.estimate, again.se) == (part.estimate, part.se)
+
+
+@pytest.mark.filterwarnings("ignore::kdbformula.KDBWarning")
+def test_subgroups_name_the_outcome_that_they_were_tuned_on(lalonde):
+    fit = kdb("re78 ~ treat | age", lalonde, tune="outcome").effect("re75")
+    assert "tuned on re75" in " ".join(fit.subgroups("married").summary().as_text().split())
+
+
+@pytest.mark.parametrize(
+    ("by", "advice"), [(["married", "race"], "ngroup"), ("age>30", "make it a column")]
+)
+def test_subgroups_say_how_to_split_by_more_than_a_column(lalonde, by, advice):
+    with pytest.raises(KDBError, match=advice):
+        kdb("re78 ~ treat | age", lalonde, method="ebal").subgroups(by)

@@ -15,6 +15,7 @@ from kdbformula.design.readers import (
 )
 from kdbformula.design.records import CONTROL, TREATED, Columns, Design, Labels, Outcome
 from kdbformula.design.scope import caller_scope
+from kdbformula.design.variables import level_label
 
 __all__ = [
     "CONTROL",
@@ -25,6 +26,7 @@ __all__ = [
     "Outcome",
     "build_design",
     "caller_scope",
+    "level_label",
     "match_terms",
     "read_labels",
     "read_outcome",

@@ -99,6 +99,7 @@ def build_design(
         missing=missing,
         treatment_columns=frozenset(parsed.treatment.columns),
         reserved_columns=parsed.reserved,
+        n_dropped=len(whole) - len(table),
     )
 
 

@@ -11,6 +11,7 @@ from kdbformula.design.wording import quoted, shorten
 from kdbformula.errors import DataError
 
 _INVISIBLE = dict.fromkeys([0xFEFF, 0x200B])  # byte-order mark, zero-width space
+_OPERATOR = re.compile(r"[<>=+*/:(~]")
 
 
 class ColumnNames:
@@ -37,7 +38,8 @@ class ColumnNames:
     def require(self, name: str, option: str) -> int:
         position = self.find(name)
         if position is None:
-            raise DataError(f"{option}: {self.explain_absence(name)}")
+            advice = " To use an expression, make it a column first." * bool(_OPERATOR.search(name))
+            raise DataError(f"{option}: {self.explain_absence(name)}{advice}")
         return position
 
     def require_unique(self, position: int) -> None:

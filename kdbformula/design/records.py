@@ -72,10 +72,8 @@ class Design:
     missing: str = "drop"
     treatment_columns: frozenset[int] = frozenset()  # positions among the columns of `source`
     reserved_columns: frozenset[int] = frozenset()  # the positions that `.` leaves out
-
-    @property
-    def n_dropped(self) -> int:
-        return len(self.source) - len(self.rows)
+    n_dropped: int = 0  # from the whole input, before any subgroup was taken
+    subgroup: tuple[tuple[str, str], ...] = ()  # the columns and levels that `rows` are limited to
 
     def take(self, rows: Ints) -> Design:
         """The same design on some of its rows."""

@@ -14,7 +14,7 @@ from kdbformula.design.frames import per_row
 from kdbformula.design.names import ColumnNames
 from kdbformula.design.variables import Variable, read_variable
 from kdbformula.design.wording import counted, listing
-from kdbformula.errors import DataWarning
+from kdbformula.errors import DataError, DataWarning
 
 
 class Table:
@@ -67,6 +67,12 @@ class Table:
         """An option that is a column name, or an array with a value for each row of the input."""
         if is_column_name(value):
             return self.column(self.names.require(str(value), option))
+        is_short_list = isinstance(value, list | tuple) and 0 < len(value) < len(self.frame)
+        if is_short_list and all(isinstance(name, str) and name in self.frame for name in value):
+            raise DataError(
+                f"{option} takes one column name, not a list of them. To cross several columns, "
+                f"pass data.groupby({list(value)}).ngroup()."
+            )
         series = per_row(value, self.frame.index, option)
         name = series.name if isinstance(series.name, str) and series.name else option
         return self._on_rows(read_variable(name, series))

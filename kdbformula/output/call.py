@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from kdbformula.analysis import Analysis
+from kdbformula.inference.effect import is_fitted_outcome
 from kdbformula.methods.contract import Options
 
 _DEFAULTS = {"method": "kdb", "rank": "auto", "missing": "drop", "se": "analytic", "rng": 0}
@@ -17,6 +19,24 @@ def describe_call(function: str, formula: str, options: Options, **arguments: An
     shown = {name: _literal(value) for name, value in arguments.items() if value is not None}
     parts = [f"{k}={v}" for k, v in shown.items() if v != repr(_DEFAULTS.get(k))]
     return f"{function}({', '.join([repr(formula), 'data', *parts])})"
+
+
+def later_steps(analysis: Analysis) -> str:
+    """The methods to call on the result of `analysis.call` to reach this one."""
+    effect, start, arguments = analysis.effect, analysis.called_effect, []
+    if effect is None:
+        return ""
+    is_new_outcome = not is_fitted_outcome(analysis.design, effect.outcome)
+    if is_new_outcome:
+        arguments.append(repr(effect.outcome.name))
+    if effect.scale != ("difference" if is_new_outcome or start is None else start.scale):
+        arguments.append(f"scale={effect.scale!r}")
+    steps = f".effect({', '.join(arguments)})" if arguments else ""
+    if effect.replicates and effect.replicates is not (start and start.replicates):
+        plan = effect.replicates.plan
+        interval = "" if plan.interval == "normal" else f", interval={plan.interval!r}"
+        steps += f".bootstrap({plan.n_boot}, rng={plan.seed}{interval})"
+    return steps
 
 
 def _literal(value: Any) -> str:

@@ -41,6 +41,7 @@ def question_facts(design: Design, outcome: str | None, estimand: str, names: Na
         ("Treatment", names(design.treatment.name)),
         ("Treated level", design.treatment.levels[TREATED]),
         ("Estimand", estimand),
+        *(("Subgroup", f"{names(column)} is {level}") for column, level in design.subgroup),
     ]
 
 
@@ -48,7 +49,7 @@ def sample_facts(design: Design) -> list[Fact]:
     control, treated = np.bincount(design.treatment.codes)
     return [
         ("No. observations", str(len(design.rows))),
-        ("Rows dropped", str(design.n_dropped)),
+        ("Dropped from all data" if design.subgroup else "Rows dropped", str(design.n_dropped)),
         ("Treated / control", f"{treated} / {control}"),
     ]
 

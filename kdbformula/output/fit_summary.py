@@ -67,6 +67,7 @@ def fit_glance(analysis: Analysis) -> tuple[str, list[Fact]]:
             ("Standard error" + (" (log)" if wording.is_ratio(effect) else ""), error),
         ]
     facts += [
+        *(("Subgroup", f"{column} is {level}") for column, level in design.subgroup),
         ("Rows", f"{sizes['treated']:,} treated, {sizes['control']:,} control"),
         ("Effective sizes", f"{ess[0]} treated, {ess[1]} control"),
         ("Largest |SMD|", f"{digits.fixed(before, 3)} before, {digits.fixed(after, 3)} after"),

@@ -45,7 +45,10 @@ def study_paragraph(design: Design, estimand: str, outcome: str | None, names: N
     ]
     if design.n_dropped:
         why = " or a sampling weight of zero" if design.sample_weights_name else ""
-        sentences.append(f"We left out {counted(design.n_dropped, 'row')} for missing values{why}.")
+        rows = counted(design.n_dropped, "row") + (" of the whole data" if design.subgroup else "")
+        sentences.append(f"We left out {rows} for missing values{why}.")
+    if design.subgroup:
+        sentences.append(f"We used only the rows where {subgroup_phrase(design, names)}.")
     if design.missing == "indicator":
         sentences.append("Any missing covariate values were kept, and marked by indicators.")
     if design.sample_weights_name is not None:
@@ -55,6 +58,10 @@ def study_paragraph(design: Design, estimand: str, outcome: str | None, names: N
         f"({cite.ROSENBAUM})."
     )
     return " ".join(sentences)
+
+
+def subgroup_phrase(design: Design, names: Names) -> str:
+    return " and ".join(f"{names(column)} is {level}" for column, level in design.subgroup)
 
 
 def method_paragraph(analysis: Analysis, names: Names) -> str:

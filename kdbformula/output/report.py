@@ -10,8 +10,9 @@ import numpy as np
 from kdbformula.analysis import Analysis
 from kdbformula.balance.distributions import relative_weights
 from kdbformula.errors import KDBError
-from kdbformula.inference.effect import Effect, is_fitted_outcome
+from kdbformula.inference.effect import Effect
 from kdbformula.output import charts, digits, references, wording
+from kdbformula.output.call import later_steps
 from kdbformula.output.comparison_summary import (
     comparison_forest,
     comparison_summary,
@@ -20,7 +21,7 @@ from kdbformula.output.comparison_summary import (
 from kdbformula.output.document import Document, Row, Table
 from kdbformula.output.dots import SMALL_SMD, love_plot, ranked
 from kdbformula.output.fit_summary import fit_summary
-from kdbformula.output.methods_text import method_paragraph, study_paragraph
+from kdbformula.output.methods_text import method_paragraph, study_paragraph, subgroup_phrase
 from kdbformula.output.sensitivity_summary import sensitivity_summary
 from kdbformula.output.subgroup_summary import equality_test, subgroup_forest, subgroup_summary
 from kdbformula.output.table_one import table_one
@@ -47,7 +48,9 @@ def fit_context(
         *_further_analyses(splits, bounds, names),
     ]
     usual = f"Effect of {treatment} on {names(outcome)}" if outcome else f"Balance by {treatment}"
-    call = analysis.call + _later_steps(analysis)
+    if design.subgroup:
+        usual += f", where {subgroup_phrase(design, names)}"
+    call = analysis.call + later_steps(analysis)
     return _common(title, usual, methods, call, analysis.options.seed, view) | {
         "subtitle": f"{wording.capitalized(wording.ESTIMAND_NAMES[estimand])} ({estimand}) · "
         f"{analysis.method_title} · {len(design.rows):,} rows",
@@ -81,7 +84,7 @@ def comparison_context(
     usual = f"effect of {treatment} on {names(outcome)}" if outcome else f"balance by {treatment}"
     failed = [Finding("poor", "Failed", "See the warnings.")]
     first = next(iter(views.values()), None)
-    call = record.call + (_later_steps(first.analysis) if first else "")
+    call = record.call + (later_steps(first.analysis) if first else "")
     common = _common(title, f"Methods compared: {usual}", methods, call, record.options.seed, first)
     return common | {
         "subtitle": f"{wording.capitalized(wording.ESTIMAND_NAMES[estimand])} ({estimand}) · "
@@ -113,23 +116,6 @@ def _common(
         "n_shown": len(view.shown) if view else 0,
         "n_columns": len(view.covariates) if view else 0,
     }
-
-
-def _later_steps(analysis: Analysis) -> str:
-    """The methods called on the first result to reach this one."""
-    effect, arguments = analysis.effect, []
-    if effect is None:
-        return ""
-    if not is_fitted_outcome(analysis.design, effect.outcome):
-        arguments.append(repr(effect.outcome.name))
-    if wording.is_ratio(effect):
-        arguments.append(f"scale={effect.scale!r}")
-    steps = f".effect({', '.join(arguments)})" if arguments else ""
-    if effect.replicates:
-        plan = effect.replicates.plan
-        interval = "" if plan.interval == "normal" else f", interval={plan.interval!r}"
-        steps += f".bootstrap({plan.n_boot}, rng={plan.seed}{interval})"
-    return steps
 
 
 def _subgroup_warnings(splits: list[Subgroups], names: Names) -> list[str]:

@@ -37,7 +37,7 @@ def subgroup_summary(subgroups: Subgroups, names: Names, alpha: float) -> Docume
         f"subgroup is weighted by itself ({whole.method_title}). Standard errors: "
         f"{wording.standard_error_kind(whole)}.",
         *wording.scale_notes(effect),
-        *wording.assumption_notes(whole),
+        *wording.assumption_notes(next(iter(subgroups._parts.values()))),
     ]
     common = wording.bootstrap_notes(whole)[: 2 if whole.options.tune else 1]
     notes += common
