@@ -364,6 +364,7 @@ class KDBResult(Presentation):
         DataFrame
             Indexed by ridge: the kernel distance, the largest absolute standardised difference,
             both effective sample sizes and, with an outcome, the estimate and its 95% interval.
+            That interval is never bootstrapped.
 
         Examples
         --------

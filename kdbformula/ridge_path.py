@@ -9,7 +9,7 @@ import pandas as pd
 from kdbformula._runtime import blas_threads, progress_line
 from kdbformula.analysis import Analysis
 from kdbformula.balance.table import standardized_differences
-from kdbformula.errors import KDBError
+from kdbformula.errors import AccuracyWarning, KDBError, emit
 from kdbformula.inference.effect import estimate_effect, outcome_model
 from kdbformula.methods.estimands import signed
 from kdbformula.methods.kernel_weights import kernel_weights
@@ -26,13 +26,18 @@ def ridge_path(analysis: Analysis, ridges: Iterable[float]) -> pd.DataFrame:
         raise KDBError(f"ridges must be a list of numbers, such as [0.001, 0.1], not {ridges!r}.")
     values = sorted({check_values({"ridge": ridge})["ridge"] for ridge in given})
 
-    rows = []
+    rows, said = [], set(map(str, analysis.notes))
     with blas_threads(len(design.rows)), progress_line(None):
         model = None
         if effect and options.se == "analytic":
             model = outcome_model(design, options, analysis.weighting, effect.outcome)
         for ridge in values:
             weighting = kernel_weights(design, options, replace(scheme, ridge=(ridge, ridge)))
+            emit(
+                AccuracyWarning(f"At ridge={ridge:g}: {note}")
+                for note in weighting.notes
+                if isinstance(note, AccuracyWarning) and str(note) not in said
+            )
             step = Analysis(design, options, weighting, analysis.call)
             smd = standardized_differences(
                 design, design.covariates, options.estimand, signed(design, weighting.weights)

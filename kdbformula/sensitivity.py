@@ -9,7 +9,7 @@ import pandas as pd
 
 from kdbformula._runtime import blas_threads
 from kdbformula.analysis import Analysis
-from kdbformula.errors import KDBError
+from kdbformula.errors import KDBError, OverlapWarning, emit
 from kdbformula.inference.effect import outcome_model
 from kdbformula.inference.sensitivity import bias_bound, bias_scale, robustness_value
 from kdbformula.options import check_alpha, number
@@ -104,6 +104,12 @@ def assess_sensitivity(
             "The bias bound assumes that the measured covariates were balanced, which "
             "method='unadjusted' does not do. Use another method."
         )
+    if any(isinstance(note, OverlapWarning) for note in analysis.notes):
+        message = (
+            "The bias bound assumes that the measured covariates were balanced, and this fit "
+            "warned about its balance or overlap. Any bias from them comes on top of the bound."
+        )
+        emit([OverlapWarning(message)])
     with blas_threads(len(design.rows)):
         model = outcome_model(design, analysis.options, weighting, effect.outcome)
     scale = bias_scale(weighting.weights, design.sample_weights, model.residual_variance)

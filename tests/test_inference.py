@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
 
-from kdbformula import AccuracyWarning, DataError, KDBError, kdb
+from kdbformula import AccuracyWarning, DataError, KDBError, OverlapWarning, kdb
 
 
 def test_the_ate_is_right_when_the_effect_varies(simulate):
@@ -188,3 +188,10 @@ def test_a_tiny_group_warns_and_ten_rows_or_events_do_not(simulate):
     ten_rows, ten_events = data[(data.t == 0) | (position < 10)], data.assign(y=position < 10)
     for enough in (ten_rows, ten_events):
         assert not kdb("y ~ t | x0", enough, method="unadjusted").warnings
+
+
+def test_sensitivity_warns_when_the_measured_covariates_are_unbalanced(simulate):
+    with pytest.warns(OverlapWarning, match="Large standardised"):
+        fit = kdb("y ~ t | .", simulate(), method="ebal", moments="x1")
+    with pytest.warns(OverlapWarning, match="on top of the bound"):
+        fit.sensitivity()

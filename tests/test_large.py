@@ -104,3 +104,10 @@ def test_the_factor_is_freed_without_waiting_for_the_collector(simulate):
         tracemalloc.stop()
         gc.enable()
     assert kept < 8 * len(data) * approximation(fit).rank / 2
+
+
+def test_the_ridge_path_warns_where_the_rank_falls_short(simulate):
+    fit = kdb("~ t | .", simulate(400, columns=5), ridge=10, rank=20)
+    assert not fit.warnings
+    with pytest.warns(AccuracyWarning, match="At ridge=0.0001: A kernel of rank 20"):
+        fit.ridge_path([1e-4, 10])
