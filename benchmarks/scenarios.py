@@ -61,11 +61,15 @@ def clustered(n, rng):
     return frame(x, treat, y, effect, cluster=cluster)
 
 
-def surveyed(n, rng):
-    """Rows with a high x1, where the effect is large, are three times as likely to be sampled."""
-    data = SCENARIOS["varying effect"](3 * n + 200, rng)
-    chance = np.where(data.x1 > 0, 0.9, 0.3)
-    return data.assign(weight=1 / chance)[rng.random(len(data)) < chance].head(n)
+def surveyed(favoured):
+    """The favoured rows are three times as likely to be sampled."""
+
+    def generate(n, rng):
+        data = SCENARIOS["varying effect"](3 * n + 200, rng)
+        chance = np.where(data.eval(favoured), 0.9, 0.3)
+        return data.assign(weight=1 / chance)[rng.random(len(data)) < chance].head(n)
+
+    return generate
 
 
 SCENARIOS = {
@@ -78,9 +82,14 @@ SCENARIOS = {
         plane, lambda x: 1.0, lambda x, treat: (1 + treat) * np.exp(0.3 * x[0])
     ),
     "clusters": clustered,
-    "sampling weights": surveyed,
+    "sampling weights": surveyed("x1 > 0"),
+    "sampling on the outcome": surveyed("y > 2"),
 }
-OPTIONS = {"clusters": {"cluster": "cluster"}, "sampling weights": {"sample_weights": "weight"}}
+OPTIONS = {
+    "clusters": {"cluster": "cluster"},
+    "sampling weights": {"sample_weights": "weight"},
+    "sampling on the outcome": {"sample_weights": "weight"},
+}
 
 
 def true_effects(generate):
