@@ -51,13 +51,15 @@ def main():
     parser.add_argument("--replicates", type=int, default=100)
     parser.add_argument("--rows", type=int, nargs="+", default=[200, 1_000])
     parser.add_argument("--weights", nargs="+", default=["default", "tuned"])
+    parser.add_argument("--scenarios", nargs="+", default=list(SCENARIOS), choices=list(SCENARIOS))
     parser.add_argument("--jobs", type=int, default=-1)
     arguments = parser.parse_args()
 
-    truths = {name: true_effects(generate) for name, generate in SCENARIOS.items()}
+    truths = {name: true_effects(SCENARIOS[name]) for name in arguments.scenarios}
     for n, weights in product(arguments.rows, arguments.weights):
         tune, rows = {"default": None, "tuned": "outcome"}[weights], []
-        for seed, scenario in enumerate(SCENARIOS):
+        for scenario in arguments.scenarios:
+            seed = list(SCENARIOS).index(scenario)
             settings = truths[scenario], arguments.bootstrap_sets, arguments.replicates
             run = partial(study, scenario, n, tune, *settings)
             results = repeat(run, arguments.sets, (1, n, seed), arguments.jobs)

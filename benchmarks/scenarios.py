@@ -61,6 +61,17 @@ def clustered(n, rng):
     return frame(x, treat, y, effect, cluster=cluster)
 
 
+def treated_by_cluster(n, rng):
+    """Whole clusters are treated, and two of the covariates describe the cluster."""
+    n_clusters = 50 if n <= 1_000 else n // 20
+    cluster = np.arange(n) % n_clusters
+    x, shared = covariates(n, rng), covariates(n_clusters, rng)
+    treat, level = assign(shared, rng)[cluster], rng.normal(size=n_clusters)[cluster]
+    x[:2] = shared[:2, cluster]
+    y = plane(x) + 0.7 * level + treat + rng.normal(size=n)
+    return frame(x, treat, y, 1.0, cluster=cluster)
+
+
 def surveyed(favoured):
     """The favoured rows are three times as likely to be sampled."""
 
@@ -84,9 +95,11 @@ SCENARIOS = {
     "clusters": clustered,
     "sampling weights": surveyed("x1 > 0"),
     "sampling on the outcome": surveyed("y > 2"),
+    "treated by cluster": treated_by_cluster,
 }
 OPTIONS = {
     "clusters": {"cluster": "cluster"},
+    "treated by cluster": {"cluster": "cluster"},
     "sampling weights": {"sample_weights": "weight"},
     "sampling on the outcome": {"sample_weights": "weight"},
 }

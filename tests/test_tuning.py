@@ -10,9 +10,9 @@ def test_the_gradient_matches_finite_differences(shape):
     rng = np.random.default_rng(0)
     prior = tuning._Prior.weak(3, 5.0)
     points, outcome = rng.normal(size=(40, 3)), rng.normal(size=40)
-    evidence = tuning._Evidence(points, outcome, np.arange(40) % 2, shape, prior)
-    at = prior.mean + rng.normal(size=8)
-    steps = 1e-5 * np.eye(8)
+    evidence = tuning._Evidence(points, outcome, np.arange(40) % 2, shape, prior, np.arange(40) % 7)
+    at = prior.mean + rng.normal(size=9)
+    steps = 1e-5 * np.eye(9)
     expected = [(evidence.value(at + step) - evidence.value(at - step)) / 2e-5 for step in steps]
     evidence.value(at)
     np.testing.assert_allclose(evidence.derivatives()[0], expected, atol=1e-5)
@@ -56,3 +56,12 @@ def test_relevance_counts_linear_effects(simulate):
     assert list(plane.relevance) == pytest.approx([0, 0.9, 0.1, 0, 0, 0, 0], abs=0.04)
     bent = data.assign(y=np.sin(2 * data.x0) + 3 * data.x1 + noise)
     assert list(kdb("y ~ t | .", bent, tune="outcome").relevance.nlargest(2).index) == ["x1", "x0"]
+
+
+def test_a_cluster_level_is_noise_and_not_a_function_of_its_covariates(simulate):
+    data = simulate(400).assign(c=np.arange(400) // 10)
+    level, size = np.random.default_rng(1).normal(size=(2, 40))[:, data.c]
+    data = data.assign(size=size, t=data.c % 2, y=data.x0 + level + data.x2 / 2)
+    fit = kdb("y ~ t | x0 + x1 + size", data, cluster="c", tune="outcome")
+    assert fit.relevance["size"] < 0.1
+    assert fit.se == pytest.approx(2 / np.sqrt(40), rel=0.3)

@@ -75,6 +75,10 @@ class Design:
     n_dropped: int = 0  # from the whole input, before any subgroup was taken
     subgroup: tuple[tuple[str, str], ...] = ()  # the columns and levels that `rows` are limited to
 
+    @property
+    def cluster_codes(self) -> Ints | None:
+        return None if self.cluster is None else self.cluster.codes
+
     def take(self, rows: Ints) -> Design:
         """The same design on some of its rows."""
         sample_weights = self.sample_weights[rows]

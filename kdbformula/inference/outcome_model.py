@@ -28,7 +28,7 @@ class OutcomeModel:
         weights, codes = design.sample_weights, design.treatment.codes
         points = _weighted.standardized(design.covariates.values, weights)
         self.design = design
-        self._fit = Regression(points, outcome, codes, weights, seed, process)
+        self._fit = Regression(points, outcome, codes, weights, seed, design.cluster_codes, process)
         self._correct_residuals()
 
     @property

@@ -27,11 +27,12 @@ class Regression:
         groups: Ints,
         weights: Floats,
         seed: int,
+        clusters: Ints | None,
         process: OutcomeProcess | None = None,
     ) -> None:
         if process is None:
             max_rows = int(np.clip(len(values) // 40, 250, 1_000))
-            process = fit_outcome_process(points, values, groups, "gaussian", max_rows)
+            process = fit_outcome_process(points, values, groups, "gaussian", max_rows, clusters)
         order = canonical_order(points)
         self.order = np.concatenate([order[groups[order] == group] for group in _GROUPS])
         self.groups, self._points = groups[self.order], points[self.order]

@@ -2,7 +2,7 @@
 
 The model is ``y = level[group] + f(x) + (group − ½) g(x) + noise[group]``. The shared function f
 has a kernel with a bandwidth for each column, plus a linear part. The effect function g has ρ
-times that kernel.
+times that kernel. Rows of one cluster share a part of their noise.
 """
 
 from dataclasses import dataclass
@@ -14,9 +14,9 @@ from kdbformula._typing import Floats, Ints
 from kdbformula.kernels.bandwidth import canonical_order, evenly, median_squared_distance
 from kdbformula.kernels.kernel import Kernel, minus_squared, profile_and_slope
 
-# Parameters are logarithms, for an outcome with unit variance: these five, then 1/σ² by column.
-_AMPLITUDE, _LINEAR, _RHO, _NOISE = 0, 1, 2, slice(3, 5)
-_PRECISION = slice(5, None)
+# Parameters are logarithms, for an outcome with unit variance: these six, then 1/σ² by column.
+_AMPLITUDE, _LINEAR, _RHO, _NOISE, _SHARED = 0, 1, 2, slice(3, 5), 5
+_PRECISION = slice(6, None)
 _LEVEL_VARIANCE = 10.0
 _LOWEST, _HIGHEST = np.log(1e-7), np.log(1e3)
 
@@ -32,12 +32,17 @@ class OutcomeProcess:
     kernel: Kernel  # scaled so that its diagonal averages one
     signal: float
     rho: float
-    noise: Floats  # by group
+    noise: Floats  # by group, the clusters' part included
     slopes: Floats  # the posterior mean of f's linear part, for each column
 
 
 def fit_outcome_process(
-    points: Floats, outcome: Floats, groups: Ints, shape: str, max_rows: int
+    points: Floats,
+    outcome: Floats,
+    groups: Ints,
+    shape: str,
+    max_rows: int,
+    clusters: Ints | None = None,
 ) -> OutcomeProcess:
     """Maximise the marginal likelihood, under weak priors, on at most `max_rows` rows.
 
@@ -53,7 +58,14 @@ def fit_outcome_process(
         rows = _subsample(order, groups, n_rows)
         if prior is None:
             prior = _Prior.weak(points.shape[1], median_squared_distance(points[rows]))
-        evidence = _Evidence(points[rows], centred[rows] / scale, groups[rows], shape, prior)
+        evidence = _Evidence(
+            points[rows],
+            centred[rows] / scale,
+            groups[rows],
+            shape,
+            prior,
+            None if clusters is None else clusters[rows],
+        )
         parameters, curvature, alpha = _maximise(
             evidence, prior.mean if parameters is None else parameters
         )
@@ -65,7 +77,7 @@ def fit_outcome_process(
     signal = values[_AMPLITUDE] + values[_LINEAR] * max(points.shape[1], 1)
     bandwidth = values[_PRECISION] ** -0.5
     kernel = Kernel(shape, bandwidth, values[_AMPLITUDE] / signal, values[_LINEAR] / signal)
-    noise = values[_NOISE] * scale**2
+    noise = (values[_NOISE] + (0.0 if clusters is None else values[_SHARED])) * scale**2
     return OutcomeProcess(kernel, signal * scale**2, values[_RHO], noise, slopes)
 
 
@@ -94,8 +106,8 @@ class _Prior:
 
     @classmethod
     def weak(cls, n_columns: int, median: float) -> "_Prior":
-        mean = np.log([0.5, 0.3 / n_columns, 0.1, 0.2, 0.2, *[0.25 / median] * n_columns])
-        precision = np.diag(np.array([2.0, 2.0, 2.0, 1.0, 1.0, *[2.0] * n_columns]) ** -2)
+        mean = np.log([0.5, 0.3 / n_columns, 0.1, 0.2, 0.2, 0.05, *[0.25 / median] * n_columns])
+        precision = np.diag(np.array([2.0, 2.0, 2.0, 1.0, 1.0, 3.0, *[2.0] * n_columns]) ** -2)
         # The noise level is nearly free, but the two groups' are alike unless the data object.
         precision[_NOISE, _NOISE] = np.linalg.inv([[16.5, 15.5], [15.5, 16.5]])
         return cls(mean, precision)
@@ -105,12 +117,19 @@ class _Evidence:
     """The log posterior, with the slope and curvature at the point last evaluated."""
 
     def __init__(
-        self, points: Floats, outcome: Floats, groups: Ints, shape: str, prior: _Prior
+        self,
+        points: Floats,
+        outcome: Floats,
+        groups: Ints,
+        shape: str,
+        prior: _Prior,
+        clusters: Ints | None = None,
     ) -> None:
         self.points, self.outcome, self.groups = points, outcome, groups
         self.shape, self.prior = shape, prior
         self.inner = points @ points.T
         self.same_group = groups[:, None] == groups
+        self.same_cluster = None if clusters is None else 1.0 * (clusters[:, None] == clusters)
         self.sign = groups - 0.5
 
     def value(self, parameters: Floats) -> float:
@@ -127,6 +146,8 @@ class _Evidence:
         covariance += self.values[_LINEAR] * self.inner
         covariance *= self.coupling
         np.add(covariance, _LEVEL_VARIANCE, out=covariance, where=self.same_group)
+        if self.same_cluster is not None:
+            covariance += self.values[_SHARED] * self.same_cluster
         covariance.flat[:: len(covariance) + 1] += self.values[_NOISE][self.groups]
         self.triangle, failed = lapack.dpotrf(covariance.T, lower=1, overwrite_a=1)
         if failed:
@@ -144,9 +165,8 @@ class _Evidence:
         inverse = inverse + inverse.T
         inverse.flat[:: len(inverse) + 1] /= 2.0
         # For each parameter's derivative D of the covariance: D @ alpha, and trace(inverse @ D).
-        images = np.empty((len(inverse), len(self.values)))
-        traces = np.empty(len(self.values))
-        images[:, _RHO] = traces[_RHO] = 0.0
+        images = np.zeros((len(inverse), len(self.values)))
+        traces = np.zeros(len(self.values))
         both = np.column_stack([self.alpha, self.sign * self.alpha])
         for index, part in ((_AMPLITUDE, self.smooth), (_LINEAR, self.inner)):
             size, rho, weighted = self.values[index], self.values[_RHO], inverse * part
@@ -158,6 +178,9 @@ class _Evidence:
             traces[_RHO] += effect_trace
         noise = (self.groups[:, None] == [0, 1]) * self.values[_NOISE]
         images[:, _NOISE], traces[_NOISE] = noise * self.alpha[:, None], inverse.diagonal() @ noise
+        if self.same_cluster is not None:
+            images[:, _SHARED] = self.values[_SHARED] * (self.same_cluster @ self.alpha)
+            traces[_SHARED] = self.values[_SHARED] * np.vdot(inverse, self.same_cluster)
         images[:, _PRECISION], traces[_PRECISION] = self._bandwidth_terms(inverse)
         pull = self.prior.precision @ (self.parameters - self.prior.mean)
         gradient = 0.5 * (self.alpha @ images - traces) - pull

@@ -30,7 +30,7 @@ def _tuned_scheme(design: Design, options: Options) -> Scheme:
     points = _weighted.standardized(design.covariates.values, design.sample_weights)
     outcome, codes = design.outcome.values, design.treatment.codes
     shape = str(options.kernel or "gaussian")
-    process = fit_outcome_process(points, outcome, codes, shape, _TUNING_ROWS)
+    process = fit_outcome_process(points, outcome, codes, shape, _TUNING_ROWS, design.cluster_codes)
     # The ATT and ATC err by one group's whole function, f ∓ g/2; the others, by f and g apart.
     signal = process.signal * (1 + process.rho / 4 if options.estimand in ("ATT", "ATC") else 1)
     control, treated = process.noise / signal if options.ridge is None else [options.ridge] * 2

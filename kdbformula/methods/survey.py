@@ -24,7 +24,7 @@ def unexplained_weights(design: Design, seed: int) -> Floats | None:
     if logs.std() < _NEGLIGIBLE:
         return None
     points = _weighted.standardized(design.covariates.values, weights)
-    regression = Regression(points, logs, design.treatment.codes, weights, seed)
+    regression = Regression(points, logs, design.treatment.codes, weights, seed, None)
     residuals = np.empty_like(logs)
     residuals[regression.order] = regression.residuals
     return residuals
