@@ -34,12 +34,15 @@ def run_tasks(
         joblib.delayed(_run_batch)(shared, tasks[start : start + size])
         for start in range(0, len(tasks), size)
     )
+    # Dask drops a worker's copy of `work` unless it can see tasks that still need it.
+    ahead = "2 * n_jobs" if shared is work else "all"
+    parallel = joblib.Parallel(n_jobs, return_as="generator", batch_size=1, pre_dispatch=ahead)
     answers: list[Answer] = []
     delay = 0.0 if progress else PROGRESS_DELAY
     with (
         tqdm(total=len(tasks), desc=label, delay=delay, disable=progress is False) as bar,
         # Closing the generator stops the workers, wherever Ctrl-C lands.
-        closing(joblib.Parallel(n_jobs, return_as="generator", batch_size=1)(calls)) as batches,
+        closing(parallel(calls)) as batches,
     ):
         for batch in batches:
             answers += batch

@@ -11,6 +11,7 @@ import pytest
 
 from kdbformula import kdb, simulation
 
+dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
 
 
@@ -18,6 +19,8 @@ distributed = pytest.importorskip("distributed")
 def client():
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with (
+        # Dask sweeps away spare copies every two seconds; a short test must not slip between.
+        dask.config.set({"distributed.scheduler.active-memory-manager.interval": "20ms"}),
         distributed.LocalCluster(host="127.0.0.1", **options) as cluster,
         distributed.Client(cluster) as client,
     ):
@@ -33,9 +36,10 @@ def test_dask_gives_the_serial_numbers_and_sends_the_arrays_once(client, simulat
         results = simulation.monte_carlo(*study, rng=1, progress=False)
     assert replicates.equals(fit.bootstrap(64, rng=1, progress=False).replicates)
     pd.testing.assert_frame_equal(results, simulation.monte_carlo(*study, rng=1, progress=False))
-    # One worker unpacks the factor and the other fetches it, once.
+    # One worker unpacks the factor and the other fetches it: once, or a second time if it went
+    # idle at the very end and then stole a batch.
     fetched = [key for log in logs.values() for entry in log for key in entry["keys"]]
-    assert len(fetched) == 1
+    assert len(fetched) in (1, 2)
 
 
 def test_a_worker_killed_midway_changes_nothing(client, simulate):
