@@ -1,4 +1,4 @@
-"""The error of the estimates where the truth is known. About five minutes on two cores."""
+"""The error of the estimates where the truth is known. About ten minutes on two cores."""
 
 import argparse
 from functools import partial
@@ -61,6 +61,25 @@ def varying_effects(arguments):
     show(f"ATE with a varying effect, N = 400, {arguments.sets} data sets", pd.DataFrame(rows))
 
 
+def overlap_population(arguments):
+    def draw(n, effect, rng):
+        data = kang_schafer(n, effect=0.0, rng=rng)
+        chance = special.expit(data.x1 - 1)
+        data["treat"] = rng.random(n) < chance
+        data["y"] += data.treat * effect(data.x1)
+        return data, np.average(effect(data.x1), weights=chance * (1 - chance))
+
+    def study(effect, truth, rng, number):
+        names = ["default", "tuned", "ipw"]
+        return errors(FORMULA, draw(400, effect, rng)[0], truth, names, estimand="ATO")
+
+    rows = []
+    for seed, (name, effect) in enumerate(EFFECTS.items()):
+        run = partial(study, effect, draw(2_000_000, effect, np.random.default_rng(0))[1])
+        rows += summarise(repeat(run, arguments.sets, (6, seed), arguments.jobs), Effect=name)
+    show(f"ATO with a varying effect, N = 400, {arguments.sets} data sets", pd.DataFrame(rows))
+
+
 def kang_and_schafer(arguments):
     def study(treatment, outcome, rng, number):
         data = kang_schafer(200, treatment=treatment, outcome=outcome, rng=rng)
@@ -89,9 +108,8 @@ def acic(arguments):
 def omitted_confounder(arguments):
     def draw(n, strength, rng):
         x, u = rng.normal(size=n), rng.choice([-1.0, 1.0], n)
-        chances = special.expit(
-            0.5 * x + strength * np.array([[1.0], [-1.0]])
-        )  # if u is 1, and if −1
+        # The chance of treatment if u is 1, and if it is −1.
+        chances = special.expit(0.5 * x + strength * np.array([[1.0], [-1.0]]))
         treat = rng.random(n) < np.where(u > 0, *chances)
         y = treat + x + np.sin(x) + strength * u + rng.normal(size=n)
         return pd.DataFrame({"y": y, "treat": treat, "x": x}), chances
@@ -130,6 +148,7 @@ def omitted_confounder(arguments):
 
 STUDIES = {
     "varying": varying_effects,
+    "overlap": overlap_population,
     "kang-schafer": kang_and_schafer,
     "acic": acic,
     "sensitivity": omitted_confounder,

@@ -195,3 +195,14 @@ def test_sensitivity_warns_when_the_measured_covariates_are_unbalanced(simulate)
         fit = kdb("y ~ t | .", simulate(), method="ebal", moments="x1")
     with pytest.warns(OverlapWarning, match="on top of the bound"):
         fit.sensitivity()
+
+
+@pytest.mark.parametrize("options", [{}, {"tune": "outcome"}, {"sample_weights": "w"}], ids=str)
+def test_the_overlap_population_is_sampled_through_the_smaller_group(options):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=900), "t": np.arange(900) < 70})
+    data = data.assign(y=data.x * (1 + 3 * data.t) + rng.normal(size=900) / 5, w=np.exp(data.x / 3))
+    kernel = kdb("y ~ t | x", data, estimand="ATO", **options)
+    weights = options.get("sample_weights")
+    overlap = kdb("y ~ t | x", data, estimand="ATO", method="ipw", sample_weights=weights)
+    assert kernel.se == pytest.approx(overlap.se, rel=0.2)

@@ -14,7 +14,7 @@ from kdbformula.inference.sandwich import Uncertainty
 from kdbformula.kernels.kernel import blocks
 from kdbformula.kernels.regression import BLOCK_ROWS, Regression
 from kdbformula.kernels.tuning import OutcomeProcess
-from kdbformula.methods.estimands import target_weights
+from kdbformula.methods.estimands import base_weights, target_weights
 
 _MOST_LEVERAGE = 1 - 1e-6
 
@@ -39,14 +39,15 @@ class OutcomeModel:
     def uncertainty(self, weights: Floats, population: str) -> Uncertainty:
         fit, widening = self._fit, _small_sample_factor(weights, self.design.cluster)
         target = weights / 2 if population == "ATO" else target_weights(self.design, population)
-        weights, target = weights[fit.order], target[fit.order]
+        shares = _overlap_shares(self.design, weights) if population == "ATO" else target
+        weights, target, shares = weights[fit.order], target[fit.order], shares[fit.order]
         own_weights = weights[:, None] * (fit.groups[:, None] == [CONTROL, TREATED])
         # Each row's two expected outcomes, consistent with its own corrected residual.
         expected = (fit.values - self._corrected)[:, None] + fit.effects[:, None] * (
             [CONTROL, TREATED] - fit.groups[:, None]
         )
         influence = np.empty_like(expected)
-        influence[fit.order] = own_weights * self._corrected[:, None] + target[:, None] * (
+        influence[fit.order] = own_weights * self._corrected[:, None] + shares[:, None] * (
             expected - target @ expected
         )
         imbalance = fit.feature_sums(own_weights - target[:, None]).T
@@ -95,6 +96,16 @@ class OutcomeModel:
         boost = 1 / (1 - np.minimum(leverages, _MOST_LEVERAGE))[..., None] - 1
         extra = axes @ (boost * (axes.swapaxes(1, 2) @ (root * residuals[..., None])))
         return residuals + (extra / root)[..., 0]
+
+
+def _overlap_shares(design: Design, weights: Floats) -> Floats:
+    """Each row's pull on the overlap population, which is itself estimated.
+
+    With weights that go as |treated − propensity|, that pull goes as their square.
+    """
+    codes = design.treatment.codes
+    shares = weights**2 / (base_weights(design) * np.bincount(codes)[codes])
+    return shares / shares.sum()
 
 
 def _small_sample_factor(weights: Floats, cluster: Labels | None) -> float:
