@@ -133,3 +133,10 @@ def test_ctrl_c_stops_the_workers():
             assert psutil.wait_procs(workers, timeout=30)[1] == []
         finally:
             child.kill()
+
+
+def test_a_bias_that_the_bootstrap_cannot_see_is_warned_of(simulate):
+    assert not kdb("y ~ t | .", simulate(400)).bootstrap(60).warnings
+    loose = kdb("y ~ t | .", simulate(400), moments=False, ridge=300)
+    with pytest.warns(AccuracyWarning, match="Prefer the analytic interval"):
+        loose.bootstrap(60)

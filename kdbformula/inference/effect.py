@@ -104,6 +104,15 @@ class Effect:
                     "Those that remain are the easier ones, so the interval may be too narrow."
                 )
             )
+        bias = np.sqrt(max(float(self.gradient @ self.uncertainty.bias @ self.gradient), 0.0))
+        if bias > self.se:
+            notes.append(
+                AccuracyWarning(
+                    "The bootstrap measures noise alone, and the imbalance that remains could bias "
+                    f"this estimate by about {bias:.2g}, more than its standard error of "
+                    f"{self.se:.2g}. Prefer the analytic interval, which allows for that."
+                )
+            )
         if n_boot < _FEW_REPLICATES:
             message = f"{n_boot} bootstrap replicates are too few to publish; use 500 or more."
             notes.append(AccuracyWarning(message))

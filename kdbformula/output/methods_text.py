@@ -181,7 +181,9 @@ def _inference(analysis: Analysis) -> list[str]:
     if effect.replicates:
         sentences += wording.bootstrap_notes(analysis)
         if analysis.weighting.scheme:
-            sentences.append(f"Its validity for kernel weights is not proven ({cite.SANTRA}).")
+            sentences.append(
+                f"The bootstrap is not proven valid for kernel weights ({cite.SANTRA})."
+            )
     else:
         sentences.append(f"The standard error {_standard_error(analysis)}.")
         if cluster:
