@@ -99,3 +99,13 @@ def test_raw_units_warn_of_a_flat_kernel_and_name_what_counts(lalonde):
 def test_a_tiny_bandwidth_warns(simulate):
     with pytest.warns(AccuracyWarning, match="too narrow"):
         kdb("y ~ t | .", simulate(), bandwidth=1e-3)
+
+
+@pytest.mark.parametrize("method", ["kdb", "energy"])
+def test_a_column_scaled_by_its_outliers_warns(simulate, method):
+    data = simulate(300)
+    data["x1"] = np.exp(data.x1) * (data.x2 > 0.5)  # skewed and mostly zero, which is harmless
+    assert not kdb("~ t | x0 + x1", data, method=method).warnings
+    data.loc[:5, "x0"] = 999
+    with pytest.warns(AccuracyWarning, match="set the scale of x0, so"):
+        kdb("~ t | x0 + x1", data, method=method)

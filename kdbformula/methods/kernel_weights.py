@@ -6,13 +6,13 @@ import numpy as np
 
 from kdbformula._typing import Floats
 from kdbformula.design import Design
-from kdbformula.errors import AccuracyWarning, KDBWarning
-from kdbformula.kernels.bandwidth import canonical_order, evenly
+from kdbformula.errors import AccuracyWarning
 from kdbformula.kernels.distance import EXACT_ROWS
 from kdbformula.methods.contract import Approximation, Options, Scheme, Weighting
 from kdbformula.methods.estimands import free_groups, signed
+from kdbformula.methods.kernel_notes import kernel_notes
 from kdbformula.methods.kernel_problem import Layout, Problem
-from kdbformula.methods.moments import listed, missed_moments, relaxation_warning
+from kdbformula.methods.moments import missed_moments, relaxation_warning
 from kdbformula.methods.rank import check_size, solve_at_rank
 from kdbformula.methods.survey import survey_notes, unexplained_weights
 
@@ -31,7 +31,7 @@ def kernel_weights(design: Design, options: Options, scheme: Scheme) -> Weightin
     problem = Problem(design, options, scheme, layout)
     ranked = solve_at_rank(problem, scheme.space.kernel, options.rank, _ACCURACY, options.seed)
     weights = problem.weights(ranked.solution)
-    notes = _kernel_notes(design, scheme, layout)
+    notes = kernel_notes(design, scheme, layout.points)
     notes += survey_notes(problem.survey, ranked.solution.weights)
 
     relaxed: tuple[str, ...] = ()
@@ -83,33 +83,3 @@ def _approximation_warning(approximation: Approximation, options: Options) -> Ac
         f"estimate by {approximation.error:.1f} standard errors. Moment constraints still hold. "
         "A larger rank, ridge or bandwidth, or fewer covariates, would narrow the difference."
     )
-
-
-def _kernel_notes(design: Design, scheme: Scheme, layout: Layout) -> list[KDBWarning]:
-    """Warn when the kernel cannot tell rows apart, or sees no two as alike."""
-    space = scheme.space
-    if scheme.process or space.kernel.shape == "energy" or len(layout.points) < 10:
-        return []
-    sample = layout.points[evenly(canonical_order(layout.points), 100)]
-    pairs = np.triu_indices(len(sample), 1)
-    differ = (sample[pairs[0]] != sample[pairs[1]]).any(axis=1)
-    if not differ.any() or callable(space.kernel.shape):
-        return []
-    similarity = space.kernel(sample, sample)[pairs][differ]
-    if np.median(similarity) > 0.999:
-        problem = "almost flat: it barely tells rows apart"
-    elif np.quantile(similarity, 0.99) < 1e-3:
-        problem = "too narrow: it sees almost no two rows as alike"
-    else:
-        return []
-    message = f"The kernel is {problem}, so it balances little."
-    if space.standardize:
-        return [AccuracyWarning(f"{message} Leave bandwidth unset, or pass bandwidth='median'.")]
-    spread = layout.points.var(axis=0)
-    largest = [design.covariates.names[j] for j in np.flatnonzero(spread > 0.01 * spread.max())]
-    return [
-        AccuracyWarning(
-            f"{message} The columns are in raw units, where only {listed(largest)} count. "
-            "Pass standardize=True and bandwidth='median', or use method='kdb' as it comes."
-        )
-    ]
