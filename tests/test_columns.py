@@ -514,3 +514,9 @@ def test_bad_weights_and_subgroups(read, value, message):
 def test_subgroups_have_only_the_levels_in_use():
     data = DATA.astype({"race": "category"}).assign(age=DATA["age"].mask(DATA["race"] == "hispan"))
     assert read_labels(design(data), "race").levels == ("black", "white")
+
+
+def test_a_partly_labelled_stata_number_warns(lalonde, tmp_path):
+    lalonde.to_stata(tmp_path / "x.dta", write_index=False, value_labels={"educ": {0: "none"}})
+    with pytest.warns(DataWarning, match="convert_categoricals=False"):
+        kdb("~ treat | educ", pd.read_stata(tmp_path / "x.dta"), method="unadjusted")

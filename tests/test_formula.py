@@ -378,3 +378,18 @@ def test_a_key_that_matches_nothing():
 def test_patsy_and_narwhals_are_imported_late():
     code = "import sys, kdbformula.design; print({'patsy', 'narwhals'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize(
+    ("term", "advice"),
+    [
+        ("i.educ", r"Write C\(educ\)"),
+        ("c.age", "Write age"),
+        ("race#married", "a:b"),
+        ("as.numeric(age)", "astype"),
+        ("is.na(age)", "missing='indicator'"),
+    ],
+)
+def test_habits_from_r_and_stata_get_a_translation(lalonde, term, advice):
+    with pytest.raises(FormulaError, match=advice):
+        kdb(f"re78 ~ treat | {term}", lalonde)

@@ -38,7 +38,8 @@ def evaluate(expression: Expression, table: Table, scope: Scope) -> Variable:
     if undefined.any():
         raise DataError(
             f"{shorten(expression.label)} is undefined in {table.describe(undefined)}, as the log "
-            "or root of a negative number is. Change the expression, or remove those rows."
+            "of a negative number is, or a value outside every bin. Change the expression, or "
+            "remove those rows."
         )
     return variable
 

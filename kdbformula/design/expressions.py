@@ -19,6 +19,11 @@ from kdbformula.errors import FormulaError
 
 # As words, & and | bind more loosely than comparisons, so `a > 1 & b > 1` means what it does in R.
 _OPERATORS = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not", "%in%": "in"}
+_R_FUNCTIONS = {
+    "as.numeric": "Write x.astype(float).",
+    "as.integer": "Write x.astype(int).",
+    "is.na": "To balance missing values, pass missing='indicator'.",
+}
 _PUNCTUATION = set("()[]{},:=")
 _COLUMN_PREFIX = "_kdb_column_"
 
@@ -109,6 +114,8 @@ def _translate_name(name: str, is_called: bool, names: ColumnNames, scope: Scope
     """Tell the column ``income.2019`` from the method ``age.mean`` and the function ``np.log``."""
     if is_called and name == "as.factor":
         return "factor"
+    if is_called and name in _R_FUNCTIONS:
+        raise FormulaError(f"R's {name}() is not available. {_R_FUNCTIONS[name]}")
     parts = name.split(".")
     # What is called is never a column, so columns named C, I or log hide nothing.
     for length in range(len(parts) - is_called, 0, -1):
@@ -118,6 +125,9 @@ def _translate_name(name: str, is_called: bool, names: ColumnNames, scope: Scope
         if attributes and isinstance(look_up(parts[0], scope), ModuleType):
             break
         return ".".join([f"{_COLUMN_PREFIX}{position}", *attributes])
+    if parts[0] in ("i", "c") and names.find(column := name[2:]) is not None:
+        meant = f"C({column})" if parts[0] == "i" else column
+        raise FormulaError(f"{name} is Stata's notation. Write {meant}.")
     if not all(part.isidentifier() for part in parts) or (
         len(parts) > 1 and look_up(parts[0], scope) is None and not is_called
     ):

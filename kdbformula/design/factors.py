@@ -38,9 +38,17 @@ def as_covariate(variable: Variable, table: Table, *, is_column: bool) -> Variab
     if variable.kind == "text" and looks_like_dates(labels):
         raise refuse_dates(variable.name)
     # Declaring a category is deliberate, but read_stata does it to any partly labelled number.
-    is_suspect = variable.kind == "category" and is_column and len(labels.levels) > _MANY_LEVELS
-    if is_suspect and (problem := malformed_numbers(labels)):
-        table.note(f"{problem} It is used as a factor; write C({labels.name}) if that is meant.")
+    if variable.kind == "category" and is_column and (problem := malformed_numbers(labels)):
+        used = f"It is used as a factor; write C({labels.name}) if that is meant."
+        if variable.values.categories.inferred_type.startswith("mixed"):
+            words = [level for level in variable.values.categories if isinstance(level, str)]
+            table.note(
+                f"{labels.name!r} mixes numbers with labels ({quoted(words, 3)}), as a partly "
+                f"labelled Stata variable does. {used} For the numbers, use "
+                "read_stata(..., convert_categoricals=False)."
+            )
+        elif len(labels.levels) > _MANY_LEVELS:
+            table.note(f"{problem} {used}")
     return labels
 
 

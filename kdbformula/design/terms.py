@@ -152,6 +152,8 @@ class _Parser:
             )
         if any(token.text == "," for token in outer):
             raise FormulaError(f"Join terms with +, not with commas: {text}.")
+        if any(token.text == "#" for token in outer):
+            raise FormulaError(f"{text} is not a term. For Stata's a#b write a:b; for a##b, a*b.")
         if any(token.kind == "operator" and token.text not in "()[]." for token in outer):
             raise FormulaError(
                 f"{text} is not a term. Write I({text}) if it is a condition or arithmetic, or put "

@@ -123,7 +123,8 @@ def _text(name: str, series: pd.Series) -> pd.Categorical:
         codes, values = pd.factorize(series.to_numpy() if series.dtype == object else series)
     except (TypeError, NotImplementedError) as error:
         raise DataError(
-            f"{name!r} holds lists or other compound values. Give it one number or label per row."
+            f"{name!r} holds lists or other compound values. Give it one number or label per row, "
+            "and NaN where it is missing (in read_stata, leave convert_missing off)."
         ) from error
     labels = [level_label(value) for value in values.tolist()]
     # Blank text is how Stata, SAS and spreadsheets write a missing label.
