@@ -15,7 +15,7 @@ from kdbformula.solver.solve import Solution
 # Sizes count the reweighted rows.
 MAX_EXACT_ROWS = 20_000  # 3 GiB for the kernel, and twice that again to factor it
 _ALWAYS_EXACT_ROWS = 1_500
-_EXACT_FALLBACK_ROWS = 8_000
+_EXACT_FALLBACK_ROWS = 12_000
 
 _FACTOR_BYTES = 9 << 28  # 2.25 GiB, which keeps a million rows under 4 GiB in all
 _REQUESTED_FACTOR_BYTES = 8 << 30
