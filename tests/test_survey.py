@@ -72,3 +72,12 @@ def test_the_moments_come_first_and_a_warning_says_so(tolerance):
     with pytest.warns(AccuracyWarning, match="sampling weights intact"):
         fit = kdb("~ t | x", data, estimand="ATT", sample_weights="w", tolerance=tolerance)
     assert fit.balance().smd_after.abs().max() < 1e-5
+
+
+@pytest.mark.filterwarnings("ignore::kdbformula.KDBWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_weights_that_span_ten_orders_of_magnitude_are_solved(simulate, seed):
+    data = simulate(columns=2, seed=seed)
+    weights = np.random.default_rng(seed + 10).lognormal(0, 5, len(data))
+    fit = kdb("~ t | x0 + x1", data, estimand="ATO", sample_weights=weights)
+    assert fit.balance().smd_after.abs().max() < 1e-5

@@ -81,7 +81,7 @@ def solve(
     if start is None and not constraints.price:
         require_feasible(constraints)
 
-    least_objective = float(programme.ridge[:n] @ uniform**2)
+    least_objective = float(np.sum(1 / (constraints.sums @ (live / programme.ridge[:n]))))
     # cvxopt's own starting point is poor when slacks cost far more than weights do.
     centre = _with_slacks(constraints, uniform, inset=1.0) if constraints.price else None
     gap_target = 1e-4 * max(_ACCEPTED_GAP * least_objective, floor)
@@ -104,7 +104,7 @@ def solve(
     raise SolverError(
         "cvxopt did not reach a verified optimum, so no weights are returned. The problem is "
         "badly conditioned: try a larger ridge (such as 0.003), a small tolerance (such as 0.01), "
-        "fewer moments, or transforming covariates that have extreme outliers."
+        "fewer moments, or taming extreme covariates or sampling weights."
     )
 
 
