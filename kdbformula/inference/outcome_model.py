@@ -63,13 +63,12 @@ class OutcomeModel:
         """
         fit = self._fit
         self._residuals, self._corrected = fit.residuals.copy(), fit.residuals.copy()
-        # Only norms are needed here, and a square root gives them at half the cost.
-        is_large = len(fit.order) > 8_000
-        roots = [np.linalg.qr(root, mode="r") if is_large else root for root in fit.roots]
+        covariances = [root.T @ root for root in fit.roots]
         for rows, code in fit.blocks():
             tick("computing the standard error")
-            spread = roots[code] @ fit.features(rows, code)
-            leverage = np.einsum("ij,ij->j", spread, spread) + 1 / fit.totals[code]
+            features = fit.features(rows, code)
+            leverage = np.einsum("ij,ij->j", covariances[code] @ features, features)
+            leverage += 1 / fit.totals[code]
             leverage = np.minimum(leverage * fit.precision[rows], _MOST_LEVERAGE)
             self._corrected[rows] /= 1 - leverage
             self._residuals[rows] /= np.sqrt(1 - leverage)

@@ -41,7 +41,12 @@ def median_squared_distance(points: Floats, n_rows: int = _ROWS_FOR_DEFAULT) -> 
             sample = np.vstack([sample, points[(points != sample[0]).any(axis=1)][:n_rows]])
     squared = pdist(sample, "sqeuclidean")
     squared = squared[squared > 0]
-    return float(np.median(squared, overwrite_input=True)) if squared.size else 1.0
+    if not squared.size:
+        return 1.0
+    middle = len(squared) // 2
+    squared.partition(middle)  # np.median partitions at three places, which is far slower
+    below = squared[: len(squared) - middle].max()
+    return float(below + squared[middle]) / 2
 
 
 def choose_bandwidth(rule: float | str | None, points: Floats) -> float:

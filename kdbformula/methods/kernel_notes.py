@@ -17,7 +17,7 @@ def kernel_notes(design: Design, scheme: Scheme, points: Floats) -> list[KDBWarn
     if scheme.process or callable(space.kernel.shape) or len(points) < 10:
         return []
     order = canonical_order(points)
-    notes = _squeezed_columns(design, points[evenly(order, 2_000)]) if space.standardize else []
+    notes = _squeezed_columns(design, points[evenly(order, 1_000)]) if space.standardize else []
     if space.kernel.shape != "energy":
         notes += _wrong_width(design, space, points, points[evenly(order, 100)])
     return notes
