@@ -35,6 +35,7 @@ class Factor:
         self.kernel, self.points, self._rng = kernel, points, rng
         self.max_rank = min(max_rank, len(points))
         self.rank = 0
+        self._decay = 0.0  # of the residual's logarithm, for each of the last block's pivots
         self.residual = kernel.diagonal(points)  # the diagonal of K − LᵀL
         self._noise = _EXHAUSTED * np.abs(self.residual)
         self._check_residual()
@@ -52,11 +53,16 @@ class Factor:
         A row is drawn in proportion to its residual times its `attention`.
         """
         rank = min(rank, self.max_rank)
-        while self.rank < rank and attention @ self.residual > until:
+        left = float(attention @ self.residual)
+        while self.rank < rank and left > until:
             tick(f"factoring the kernel, rank {self.rank}")
             # Small early blocks let the residuals steer; later ones are larger, for speed.
             size = min(int(np.clip(self.rank // 2, 32, 128)), rank - self.rank)
+            if until and self._decay > 0:  # a part of a block may be enough
+                size = min(size, 16 + int(np.log(left / until) / self._decay))
             self._add_pivots(np.unique(self._draw(attention * self.residual, size)))
+            before, left = left, float(attention @ self.residual)
+            self._decay = np.log(before / left) / size if left else 0.0
 
     def probe(self, vector: Floats, attention: Floats) -> Probe | None:
         """Sample rows as `grow` does, at a cost linear in N. None if nothing is missed there."""

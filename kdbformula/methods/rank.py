@@ -23,7 +23,8 @@ _FACTOR_OPERATIONS = 3e11  # rows × rank²: seconds, not minutes
 _FIRST_RANK = 256
 _RIDGE_ERROR = 0.5  # about how far weights move, relatively, when their ridge grows manyfold
 _SHARES = 0.93 ** np.arange(2, 60)  # of the residual, to aim for in one spell of growth
-_MARGIN = 0.8
+_MARGIN = 0.9
+_CAUTION = 0.9  # errors fall faster than foreseen, so aim for this power of the share
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +98,8 @@ def _on_factor(
             decay = float(base @ factor.residual / early_residual)
             if has_fallback and _out_of_reach(factor, decay, share):
                 return None
-            factor.grow(factor.max_rank, attention, share * float(attention @ factor.residual))
+            until = share**_CAUTION * float(attention @ factor.residual)
+            factor.grow(factor.max_rank, attention, until)
             error_at = _weight_error(problem, factor, solution, weights, attention)
 
 
