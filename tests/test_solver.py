@@ -118,3 +118,16 @@ def test_zero_ridge_copes_with_rows_that_both_groups_share(lalonde, seed, terms)
     data = lalonde.sample(350, random_state=seed)
     options = {"estimand": "ATO", "bandwidth": 1.0, "moments": False, "ridge": 0}
     assert kdb(f"~ treat | {terms} + educ", data, **options).kernel_distance < 1e-5
+
+
+@pytest.mark.parametrize("sizes", [(700,), (300, 400)])
+def test_a_corrected_factorisation_solves_as_a_fresh_one_does(sizes):
+    rng = np.random.default_rng(0)
+    features, rows = rng.normal(size=(520, 700)) / 30, rng.normal(size=(2, 700))
+    coupling = np.array([[1.1, -0.9], [-0.9, 1.1]])[: len(sizes), : len(sizes)]
+    P = features.T @ features * np.repeat(np.repeat(coupling, sizes, 0), sizes, 1)
+    quadratic, free = FactorQuadratic(features, sizes, coupling), rng.random(700) < 0.7
+    for _ in range(4):
+        free[[0, 299, 300, *rng.integers(700, size=20)]] ^= True
+        expected = DenseQuadratic(P).solver(300.0 * free)(rows)
+        np.testing.assert_allclose(quadratic.solver(300.0 * free)(rows), expected, atol=1e-7)

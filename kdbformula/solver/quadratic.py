@@ -6,13 +6,15 @@ from typing import Protocol
 
 import numpy as np
 
-from kdbformula._typing import Floats
+from kdbformula._typing import Floats, Ints
 
 Solve = Callable[[Floats], Floats]
 
 _GRAM_BLOCK = 8_192
 _FEW_COLUMNS = 100
 _SIZE_WORTH_THREADS = 3_000
+_SIZE_WORTH_CORRECTING = 500
+_CORRECTABLE = 1e5  # with a larger compliance, a correction loses too many digits
 
 
 class Quadratic(Protocol):
@@ -77,13 +79,14 @@ class FactorQuadratic:
         self.mixing = vectors[:, kept] * np.sqrt(values[kept])  # coupling = mixing @ mixing.T
         self._compliance: Floats = np.zeros(features.shape[1])
         self._grams: list[Floats | None] = [None] * len(sizes)
+        self._solve_small: Solve | None = None  # at `_compliance`, as the Gram matrices are
 
     def times(self, vector: Floats) -> Floats:
         return self._expand(self._reduce(vector[None]))[0]
 
     def solver(self, compliance: Floats) -> Solve:
         # Woodbury's identity, which leaves a system the size of the rank.
-        solve_small = cholesky_solver(self._small_system(compliance))
+        solve_small = self._small_solver(compliance)
 
         def solve(rows: Floats) -> Floats:
             solution = self._expand(solve_small(self._reduce(rows * compliance)))
@@ -92,6 +95,27 @@ class FactorQuadratic:
             return solution
 
         return solve
+
+    def _small_solver(self, compliance: Floats) -> Solve:
+        size = len(self.features) * self.mixing.shape[1]
+        # Newton's later steps free or fix so few variables that the last factorisation will do.
+        may_correct = size > _SIZE_WORTH_CORRECTING and compliance.max() < _CORRECTABLE
+        if may_correct and (solve_last := self._solve_small):
+            changed = np.flatnonzero(compliance != self._compliance)
+            if 0 < 8 * len(changed) < size:
+                return self._corrected(solve_last, changed, compliance)
+        self._solve_small = cholesky_solver(self._small_system(compliance))
+        return self._solve_small
+
+    def _corrected(self, solve_last: Solve, changed: Ints, compliance: Floats) -> Solve:
+        """Woodbury's identity again, for the change in a few variables' compliance."""
+        groups = np.searchsorted([group.stop for group in self.groups], changed, side="right")
+        vectors = self.mixing[groups, :, None] * self.features[:, changed].T[:, None]
+        vectors = vectors.reshape(len(changed), -1)
+        responses = solve_last(vectors)
+        change = compliance[changed] - self._compliance[changed]
+        inverse = np.linalg.inv(np.diag(1.0 / change) + responses @ vectors.T)
+        return lambda rows: solve_last(rows) - rows @ responses.T @ inverse @ responses
 
     def _small_system(self, compliance: Floats) -> Floats:
         rank, n_parts = len(self.features), self.mixing.shape[1]
