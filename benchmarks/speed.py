@@ -1,4 +1,4 @@
-"""Speed and memory, as ratios to dense cvxopt within one run. About fifteen minutes."""
+"""Speed and memory, as ratios to dense cvxopt within one run. About seven minutes."""
 
 import argparse
 import cProfile
@@ -83,7 +83,7 @@ def timed(action, repeats=1):
 @cache
 def baseline(n, estimand="ATT"):
     data = draw(n)
-    return timed(lambda: dense_cvxopt(data, estimand), 5 if n <= 2_000 else 1)
+    return timed(lambda: dense_cvxopt(data, estimand), 5 if n <= 2_000 else 3 if n <= 5_000 else 1)
 
 
 def fit(data, estimand="ATT", formula=FORMULA, **options):
