@@ -1,5 +1,7 @@
 """The solver against a plain dense cvxopt call, and its refusal to return unverified weights."""
 
+import tracemalloc
+
 import cvxopt
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from scipy.linalg import block_diag
 from scipy.spatial.distance import cdist, pdist
 
 from kdbformula import SolverError, kdb
+from kdbformula.solver import cholesky
 from kdbformula.solver import constraints as feasibility
 from kdbformula.solver.constraints import Constraints, Infeasible, least_widening
 from kdbformula.solver.quadratic import DenseQuadratic, FactorQuadratic
@@ -131,3 +134,35 @@ def test_a_corrected_factorisation_solves_as_a_fresh_one_does(sizes):
         free[[0, 299, 300, *rng.integers(700, size=20)]] ^= True
         expected = DenseQuadratic(P).solver(300.0 * free)(rows)
         np.testing.assert_allclose(quadratic.solver(300.0 * free)(rows), expected, atol=1e-7)
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    monkeypatch.setattr(cholesky, "_SIZE_WORTH_THREADS", 0)
+    monkeypatch.setattr(cholesky, "_BLOCK", 16)
+
+
+@pytest.mark.parametrize("n", [1, 15, 16, 17, 32, 75])
+def test_cholesky_by_blocks_solves_the_system(small_blocks, n):
+    rng = np.random.default_rng(n)
+    root, rows = rng.normal(size=(n, n)), rng.normal(size=(3, n))
+    matrix = root @ root.T + np.eye(n)
+    expected = np.linalg.solve(matrix, rows.T).T
+    np.testing.assert_allclose(cholesky.cholesky_solver(matrix)(rows), expected, atol=1e-11)
+
+
+@pytest.mark.parametrize("position", [0, 16, 39])
+def test_cholesky_by_blocks_refuses_an_indefinite_matrix(small_blocks, position):
+    matrix = np.eye(40)
+    matrix[position, position] = -1.0
+    with pytest.raises(np.linalg.LinAlgError):
+        cholesky.cholesky_solver(matrix)
+
+
+def test_cholesky_by_blocks_makes_no_copy(small_blocks):
+    matrix = np.eye(600) + 0.1
+    tracemalloc.start()
+    cholesky.cholesky_solver(matrix)(np.ones((1, 600)))
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < matrix.nbytes / 4

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from kdbformula._typing import Floats
-from kdbformula.solver.quadratic import Quadratic, cholesky_solver
+from kdbformula.solver.cholesky import Solve, cholesky_solver
+from kdbformula.solver.quadratic import Quadratic
 
 StepSolver = Callable[[Floats, Floats], tuple[Floats, Floats]]
 
@@ -73,7 +74,7 @@ class Programme:
         return step
 
 
-def _schur_solver(schur: Floats) -> Callable[[Floats], Floats]:
+def _schur_solver(schur: Floats) -> Solve:
     """Invert A H⁻¹ Aᵀ, which is singular while too few variables are free to move."""
     scale = np.sqrt(np.maximum(schur.diagonal(), 1e-30))
     scaled = (schur + schur.T) / np.outer(2.0 * scale, scale)

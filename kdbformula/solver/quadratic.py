@@ -1,18 +1,16 @@
 """The solver's one seam: the quadratic term P, as a dense matrix or as a factor."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
 
 from kdbformula._typing import Floats, Ints
-
-Solve = Callable[[Floats], Floats]
+from kdbformula.solver.cholesky import Solve, cholesky_solver
 
 _GRAM_BLOCK = 8_192
 _FEW_COLUMNS = 100
-_SIZE_WORTH_THREADS = 3_000
 _SIZE_WORTH_CORRECTING = 500
 _CORRECTABLE = 1e5  # with a larger compliance, a correction loses too many digits
 
@@ -27,19 +25,6 @@ class Quadratic(Protocol):
         Variables with zero compliance are held at zero. Raises LinAlgError if that matrix is not
         positive definite.
         """
-
-
-def cholesky_solver(matrix: Floats) -> Solve:
-    """Apply the inverse of a positive definite matrix, which is overwritten, to rows."""
-    from scipy.linalg import lapack
-
-    if small := len(matrix) < _SIZE_WORTH_THREADS:
-        triangle, failed = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1, clean=0)
-        if failed:
-            raise np.linalg.LinAlgError("The matrix is not positive definite.")
-    else:  # numpy's version copies, but its BLAS has the threads
-        triangle = np.linalg.cholesky(matrix).T
-    return lambda rows: lapack.dpotrs(triangle, rows.T, lower=small)[0].T
 
 
 class DenseQuadratic:
