@@ -59,6 +59,9 @@ if __name__ == "__main__":
     else:
         command = ["timeout", str(SECONDS), sys.executable, __file__]
         runs = {name: subprocess.run([*command, name], capture_output=True) for name in CASES}
-        rows = [[name, *(run.stdout.decode().split() or ["FAILED"])] for name, run in runs.items()]
+        rows = [
+            [name, *(run.stdout.decode().split() or [f"FAILED, status {run.returncode}", "", ""])]
+            for name, run in runs.items()
+        ]
         table = pd.DataFrame(rows, columns=["Case", "Outcome", "Seconds", "Peak GiB"])
         show(f"The ATT within {GIB} GiB and {SECONDS} s; {machine()}", table)
