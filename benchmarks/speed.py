@@ -1,4 +1,4 @@
-"""Speed and memory, as ratios to dense cvxopt within one run. About seven minutes."""
+"""Speed and memory, as ratios to dense cvxopt within one run. About ten minutes."""
 
 import argparse
 import cProfile
