@@ -37,7 +37,8 @@ def accuracy(results):
 
 
 def percent(hits):
-    return f"{100 * np.mean(hits):.1f}%"
+    # A column that had gaps holds objects, and numpy's booleans add as a logical "or".
+    return f"{100 * np.asarray(hits, dtype=float).mean():.1f}%"
 
 
 def show(title, table):

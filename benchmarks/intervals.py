@@ -1,4 +1,4 @@
-"""How often the 95% intervals cover the true effect. About an hour on two cores."""
+"""How often the 95% intervals cover the true effect. About 80 minutes on two cores."""
 
 import argparse
 from functools import partial
@@ -47,7 +47,7 @@ def study(scenario, n, tune, truths, bootstrap_sets, n_boot, rng, number):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=500)
-    parser.add_argument("--bootstrap-sets", type=int, default=200)
+    parser.add_argument("--bootstrap-sets", type=int, default=100)
     parser.add_argument("--replicates", type=int, default=100)
     parser.add_argument("--rows", type=int, nargs="+", default=[200, 1_000])
     parser.add_argument("--weights", nargs="+", default=["default", "tuned"])
