@@ -20,7 +20,8 @@ def standardized_differences(
     design: Design, columns: Columns, target: Target, contrast: Floats
 ) -> Floats:
     """Each column's difference in means under signed weights that sum to zero."""
-    return contrast @ (columns.values - columns.values[0]) / _scale(design, columns, target)
+    differences = weighted.sums_about(columns.values[0], columns.values, contrast)
+    return differences / _scale(design, columns, target)
 
 
 def most_extreme(by_pair: Floats, is_ratio: bool = False) -> Floats:
@@ -150,7 +151,7 @@ def _statistics(
     for own, own_signed, ks in zip(stages, signed, distances, strict=True):
         means, variances, sizes = _moments_by_group(design, columns, own)
         first, second = np.transpose(contrasts.pairs)
-        difference = own_signed @ (columns.values - columns.values[0])
+        difference = weighted.sums_about(columns.values[0], columns.values, own_signed)
         squared_error = (variances / sizes)[first] + (variances / sizes)[second]
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = np.where(columns.binary, np.nan, variances[second] / variances[first])
@@ -194,9 +195,12 @@ def _moments_by_group(design: Design, columns: Columns, weights: Floats) -> list
 def _ks(values: Floats, contrasts: Floats) -> Floats:
     """The largest gap between the weighted distribution functions, by contrast and column."""
     distances = np.empty((len(contrasts), values.shape[1]))
-    for index, column in enumerate(values.T):
+    for index, column in enumerate(map(np.ascontiguousarray, values.T)):
         order = np.argsort(column)
-        last_of_ties = np.append(np.diff(column[order]) > 0, True)
-        gaps = np.cumsum(contrasts[:, order], axis=1)[:, last_of_ties]
-        distances[:, index] = np.abs(gaps).max(axis=1)
+        ordered = column[order]
+        last_of_ties = np.append(ordered[1:] > ordered[:-1], True)
+        for number, contrast in enumerate(contrasts):
+            gaps = contrast[order]
+            np.abs(np.cumsum(gaps, out=gaps), out=gaps)
+            distances[number, index] = gaps.max(where=last_of_ties, initial=0.0)
     return distances

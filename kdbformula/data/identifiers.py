@@ -16,6 +16,7 @@ _IDENTIFIER_NAME = re.compile(
 # In a series or a ranking these take each value once, and are covariates all the same.
 _ORDER_NAME = re.compile(r"(?i:(.*[\W_])?(year|yr|age|time|date|day|week|month|rank)s?([\W_].*)?)")
 _FEWEST_ROWS = 10  # in fewer, distinct values or equal counts may well be chance
+_FIRST_ROWS = 100  # a fraction among these spares a search of the whole column for ties
 _TIES_EXPECTED = 10  # a measurement would then have none in under 1 of 20,000 samples
 
 # mice, SAS and Stata write the first kind. The second may mean something else.
@@ -28,6 +29,8 @@ _LIKELY_COPY_NAME = re.compile(
 def note_identifier(variable: Variable, table: Table) -> None:
     """Point out a row number that ``.`` has swept in among the covariates."""
     if variable.kind not in ("number", "text"):
+        return
+    if variable.kind == "number" and (variable.values[:_FIRST_ROWS] % 1 > 0).any():
         return
     values = variable.values[~variable.missing()]
     if len(values) < _FEWEST_ROWS or len(pd.unique(values)) < len(values):

@@ -117,8 +117,7 @@ def _check_estimand(design: Design, estimand: str) -> None:
 
 def group_variance(columns: Columns, weights: Floats) -> Floats:
     """Each column's variance under weights that are zero outside a group; p(1 − p) if binary."""
-    rows = np.flatnonzero(weights)
-    values, weights = columns.values[rows], weights[rows]
-    mean = weighted.mean(values, weights)
-    variance = np.where(columns.binary, mean * (1 - mean), weighted.variance(values, weights))
+    mean = weighted.mean(columns.values, weights)
+    variance = weighted.variance(columns.values, weights, mean)
+    variance = np.where(columns.binary, mean * (1 - mean), variance)
     return np.where(variance > weighted.rounding_noise(mean) ** 2, variance, 0.0)

@@ -11,9 +11,9 @@ from kdbformula.estimands.target import Target
 from kdbformula.inference import sandwich
 from kdbformula.inference.outcome_model import OutcomeModel
 from kdbformula.methods import METHODS
-from kdbformula.methods.calibration import basis_and_target
 from kdbformula.methods.contract import Options, Weighting
-from kdbformula.solver.convex import minimize_index
+from kdbformula.solver.convex import index_basis, minimize_index
+from kdbformula.support import weighted
 from kdbformula.support.types import Floats
 
 _LARGE_BIAS = 0.8  # over the noise; an interval for the noise alone would then cover 87%
@@ -90,17 +90,21 @@ def find_slack(
 
 def _most_even(design: Design, aim: Target) -> Floats | None:
     """The least Σw² that matches the target's moments: where an endless ridge would lead."""
-    weights = design.base_weights
+    weights, values = design.base_weights, design.moments.values
+    if design.target_means is None:
+        wanted = weighted.mean(values, aim.weights(design))
+    else:
+        wanted = np.array(list(design.target_means.values()))
     for code in aim.free:
         is_own = design.treatment.codes == code
-        basis, wanted = basis_and_target(design, aim, np.flatnonzero(is_own))
         base = weights[is_own]
+        basis = index_basis(np.vstack([values[is_own], wanted]), np.append(base, 0.0))
 
         def loss(index: Floats, base: Floats = base) -> tuple[Floats, Floats, Floats]:
             tilt = np.maximum(1 + index, 0.0)
             return base * tilt**2 / 2, base * tilt, base * (tilt > 0)
 
-        found = minimize_index(basis[is_own], loss, wanted.sum(axis=0))
+        found = minimize_index(basis[:-1], loss, basis[-1])
         if found is None:
             return None
         weights[is_own] = loss(found[0])[1]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from kdbformula.support.arrays import row_blocks
 from kdbformula.support.types import Floats, Ints
 
 RULES = ("median", "paper")
@@ -19,8 +20,13 @@ def canonical_order(points: Floats, ties: Floats | None = None) -> Ints:
     neither does a subsample or a random pivot drawn in this order.
     """
     tie_break = 1e-10 / np.sqrt(np.arange(2.0, points.shape[1] + 2))  # parts mirror images
-    distances = np.einsum("ij,ij->i", points, points + tie_break)
-    return np.argsort(distances) if ties is None else np.lexsort((ties, distances))
+    distances = np.empty(len(points))
+    for rows in row_blocks(points):
+        distances[rows] = np.einsum("ij,ij->i", points[rows], points[rows] + tie_break)
+    order = np.argsort(distances)
+    if ties is None or np.diff(distances[order]).all():
+        return order
+    return np.lexsort((ties, distances))  # far slower
 
 
 def evenly(order: Ints, size: int) -> Ints:
@@ -40,7 +46,8 @@ def median_squared_distance(points: Floats, n_rows: int = _ROWS_FOR_DEFAULT) -> 
         if (sample == sample[0]).all():  # the rows that differ are too rare to be drawn
             sample = np.vstack([sample, points[(points != sample[0]).any(axis=1)][:n_rows]])
     squared = pdist(sample, "sqeuclidean")
-    squared = squared[squared > 0]
+    if not squared.all():
+        squared = squared[squared > 0]
     if not squared.size:
         return 1.0
     middle = len(squared) // 2

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kdbformula.support import weighted
+from kdbformula.support.arrays import row_blocks
 from kdbformula.support.types import Floats, Ints, Mask
 
 RANK_STEPS = 48  # ranks are rounded to this many steps, which bounds the rough terms' matrix rank
@@ -14,24 +16,33 @@ _SKEWED = 0.95  # a column's correlation with its ranks: 0.98 if normal, 0.87 if
 
 @dataclass(frozen=True, eq=False)
 class Coordinates:
-    """Smooth coordinates, on a scale near one, and rough ones, which are ranks in [0, 1]."""
+    """Smooth coordinates, on a scale near one, and rough ones, which are ranks."""
 
     smooth: Floats  # (rows, m)
     sources: Ints  # (m,), the column behind each
     ties: Ints  # (m,), from zero; coordinates with one number share their parameters
     flags: Mask  # (m,), whether it has two values, and so a linear term is all that it needs
-    rough: Floats  # (rows, q)
+    rough: NDArray[np.uint8]  # (rows, q), from 0 to RANK_STEPS
     rough_sources: Ints  # (q,)
 
     @classmethod
     def plain(cls, points: Floats) -> "Coordinates":
         """Standardised columns as they are."""
         columns, none = np.arange(points.shape[1]), np.zeros(0, dtype=int)
-        return cls(points, columns, columns, columns < 0, points[:, :0], none)
+        rough = np.empty((len(points), 0), dtype=np.uint8)
+        return cls(points, columns, columns, columns < 0, rough, none)
 
     @property
     def points(self) -> Floats:
-        return np.hstack([self.smooth, self.rough]) if self.rough.size else self.smooth
+        return self.points_with() if self.rough.size else self.smooth
+
+    def points_with(self, *more: Floats) -> Floats:
+        """The smooth coordinates, any `more` columns, and the ranks in [0, 1]."""
+        points = np.empty((len(self.smooth), len(self.all_sources) + len(more)))
+        for rows in row_blocks(points):
+            parts = self.smooth[rows], *(own[rows, None] for own in more)
+            np.concatenate([*parts, self.rough[rows] / RANK_STEPS], axis=1, out=points[rows])
+        return points
 
     @property
     def all_sources(self) -> Ints:
@@ -40,13 +51,13 @@ class Coordinates:
     def take(self, rows: Ints) -> "Coordinates":
         return replace(self, smooth=self.smooth[rows], rough=self.rough[rows])
 
-    def extended(self, smooth: Floats, sources: Ints, flags: bool) -> "Coordinates":
+    def extended(self, smooth: Sequence[Floats], sources: Ints, flags: bool) -> "Coordinates":
         """With more smooth coordinates, each with parameters of its own."""
         if not len(sources):
             return self
         return replace(
             self,
-            smooth=np.hstack([self.smooth, smooth]),
+            smooth=np.column_stack([self.smooth, *smooth]),
             sources=np.append(self.sources, sources),
             ties=np.append(self.ties, self.ties.max() + 1 + np.arange(len(sources))),
             flags=np.append(self.flags, [flags] * len(sources)),
@@ -56,32 +67,51 @@ class Coordinates:
 def ranked_coordinates(values: Floats, weights: Floats, terms: Sequence[str]) -> Coordinates:
     """The columns, the ranks of those that are skewed, and rough ranks for all but flags."""
     smooth = weighted.standardized(values, weights)
-    low, high = smooth.min(axis=0), smooth.max(axis=0)
-    flags = ((smooth == low) | (smooth == high)).all(axis=0)
+    freedom = max(1 - 1 / weighted.effective_size(weights), np.finfo(float).eps)
+    rough = np.empty(smooth.shape[::-1], dtype=np.uint8)
+    flags, ranges = np.zeros(len(rough), dtype=bool), np.ones(len(rough))
+    scores: dict[int, Floats] = {}
+    for j in range(len(rough)):
+        column = smooth[:, j].copy()
+        low, high = column.min(), column.max()
+        flags[j], ranges[j] = ((column == low) | (column == high)).all(), high - low or 1.0
+        if flags[j]:
+            continue
+        ranks = mid_ranks(values[:, j].copy(), weights)
+        ranks -= 0.5  # their mean
+        pulls = weights * ranks
+        squares = pulls @ ranks
+        spread = np.sqrt(squares / weights.sum() / freedom)
+        if spread * (pulls @ column) < _SKEWED * squares:
+            scores[j] = ranks / spread
+        # Rounding about the middle, twice, treats a column and its negative alike.
+        ranks *= RANK_STEPS
+        rough[j] = ranks.round(6, out=ranks).round(out=ranks) + RANK_STEPS // 2
     # A rare level has a huge standard score, but no greater effect than a common one. So any two
     # levels are set 2 apart, as those of an even split are when standardised.
     ties, is_level = _ties(terms, flags)
-    apart = np.where(is_level, np.sqrt(2.0), 2.0) / np.where(high > low, high - low, 1.0)
-    smooth *= np.where(flags, apart, 1.0)
-
-    ordered = np.flatnonzero(~flags)
-    ranks = np.empty((len(values), len(ordered)))
-    for position, column in enumerate(ordered):
-        ranks[:, position] = mid_ranks(values[:, column], weights)
-    scores = weighted.standardized(ranks, weights)
-    agreement = np.einsum("i,ij,ij->j", weights, scores, smooth[:, ordered])
-    skewed = agreement < _SKEWED * np.einsum("i,ij,ij->j", weights, scores, scores)
-    # Rounding about the middle, twice, treats a column and its negative alike.
-    rough = 0.5 + np.round(np.round(RANK_STEPS * (ranks - 0.5), 6)) / RANK_STEPS
-    columns = Coordinates(smooth, np.arange(len(flags)), ties, flags, rough, ordered)
-    return columns.extended(scores[:, skewed], ordered[skewed], flags=False)
+    if flags.any():
+        smooth *= np.where(flags, np.where(is_level, np.sqrt(2.0), 2.0) / ranges, 1.0)
+    ordered, skewed = np.flatnonzero(~flags), np.array(list(scores), dtype=int)
+    columns = Coordinates(smooth, np.arange(len(flags)), ties, flags, rough[ordered].T, ordered)
+    return columns.extended(list(scores.values()), skewed, flags=False)
 
 
 def mid_ranks(column: Floats, weights: Floats) -> Floats:
     """The share of the weight below each value, and half of that at it."""
-    codes = np.unique(column, return_inverse=True)[1]
-    shares = np.bincount(codes, weights) / weights.sum()
-    return (np.cumsum(shares) - shares / 2)[codes]
+    order = np.argsort(column)
+    ordered = column[order]
+    is_new = np.append(True, ordered[1:] > ordered[:-1])
+    starts = None if is_new.all() else np.flatnonzero(is_new)
+    shares = weights[order] if starts is None else np.add.reduceat(weights[order], starts)
+    shares /= weights.sum()
+    middles = np.cumsum(shares)
+    shares /= 2
+    middles -= shares
+    if starts is not None:
+        middles = np.repeat(middles, np.diff(starts, append=len(column)))
+    ordered[order] = middles
+    return ordered
 
 
 def _ties(terms: Sequence[str], flags: Mask) -> tuple[Ints, Mask]:

@@ -168,11 +168,11 @@ class Evidence:
 class _RoughTerms:
     """The Brownian kernel of each column of ranks, through the few values that a rank can take."""
 
-    def __init__(self, ranks: Floats) -> None:
+    def __init__(self, ranks: Ints) -> None:
         from scipy.sparse import csr_array
 
         (n_rows, n_columns), grid = ranks.shape, np.linspace(0, 1, RANK_STEPS + 1)[:, None]
-        codes = np.round(ranks * RANK_STEPS).astype(int)
+        codes = ranks.astype(int)
         # For each column and each value on the grid, its kernel with every row.
         self.tables = brownian(grid, grid, np.ones(1))[:, codes.T].swapaxes(0, 1).copy()
         cells = (codes + len(grid) * np.arange(n_columns)).ravel()

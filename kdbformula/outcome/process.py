@@ -9,6 +9,7 @@ marks rows that have no outcome.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -73,8 +74,8 @@ def learn_process(
     process = fit_process(coordinates, outcome, groups, "gaussian", max_rows, clusters, settled)
     # The likelihood shrinks whatever is faint, even where that drives the treatment, and the effect
     # is then biased. So the score's variance is set, not learned.
-    kernel, (smooth, rough) = process.kernel, process.kernel.split(process.points)
-    members = [groups == code for code in np.unique(groups)]
+    kernel, smooth = process.kernel, coordinates.smooth
+    members = [groups == code for code in range(groups.min(), groups.max() + 1)]
     members = members[1:] if len(members) == 2 else members  # the second would repeat the first
     sizes = [_SCORE_VARIANCE * process.noise.mean() / process.signal / m.var() for m in members]
     bandwidth = np.append(kernel.bandwidth, [np.inf] * len(members))
@@ -83,8 +84,7 @@ def learn_process(
     shares = process.variation / (process.variation.max() or 1.0) + 1 / len(process.variation)
     scores = [smooth_score(smooth * np.sqrt(shares[coordinates.sources]), m) for m in members]
     sources = np.insert(process.sources, smooth.shape[1], [-1] * len(members))
-    points = np.column_stack([smooth, *scores, rough])
-    return replace(process, points=points, sources=sources, kernel=kernel)
+    return replace(process, points=coordinates.points_with(*scores), sources=sources, kernel=kernel)
 
 
 def fit_process(
@@ -96,7 +96,10 @@ def fit_process(
     clusters: Ints | None = None,
     settled: float = _SETTLED,
 ) -> OutcomeProcess:
-    """Maximise the marginal likelihood, under weak priors, on at most `max_rows` rows."""
+    """Maximise the marginal likelihood, under weak priors, on at most `max_rows` rows.
+
+    The points are the smooth coordinates alone. A caller that has rough ones adds them.
+    """
     seen = groups >= 0
     levels = np.bincount(groups[seen], outcome[seen]) / np.bincount(groups[seen])
     centred = (outcome - levels[groups]) * seen
@@ -121,10 +124,13 @@ def fit_process(
         np.sqrt(np.linalg.inv(curvature)[EFFECT_SHARE, EFFECT_SHARE])
     )
     noise = (values[prior.noise] + (0.0 if clusters is None else values[SHARED])) * scale**2
-    spreads = np.where(coordinates.flags, coordinates.smooth.var(axis=0), 1.0)
+    spreads = np.ones(len(coordinates.flags))
+    spreads[coordinates.flags] = [
+        own.var() for own in compress(coordinates.smooth.T, coordinates.flags)
+    ]
     signal = kernel.amplitude + float(np.sum(kernel.linear * spreads) + kernel.rough.sum())
     variation = scale**2 * _variation(kernel, sample, spreads, alpha)
-    points, kernel = coordinates.points, kernel.scaled(1 / signal)
+    points, kernel = coordinates.smooth, kernel.scaled(1 / signal)
     return OutcomeProcess(
         points, coordinates.all_sources, kernel, signal * scale**2, effect_share, noise, variation
     )

@@ -4,6 +4,7 @@ import numpy as np
 
 from kdbformula.kernels.bandwidth import canonical_order, evenly
 from kdbformula.kernels.kernel import Kernel
+from kdbformula.support.arrays import row_blocks
 from kdbformula.support.types import Floats, Mask
 
 _MOST_ROWS = 5_000  # ample for so few landmarks, and it bounds the cost
@@ -27,7 +28,10 @@ def smooth_score(points: Floats, member: Mask) -> Floats:
     kernel, landmarks, coefficients = _regress(
         sample * stretch, target, _LANDMARKS[1], _UNDERSMOOTHING
     )
-    score = kernel.times(points * stretch, landmarks, coefficients)
+    curved = Kernel("gaussian", kernel.bandwidth)
+    score = points @ (stretch * kernel.linear * (coefficients @ landmarks))
+    for block in row_blocks(points):
+        score[block] += curved.times(points[block] * stretch, landmarks, coefficients)
     return score - score.mean()
 
 

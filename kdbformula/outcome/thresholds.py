@@ -48,8 +48,8 @@ def fitted_to_outcome(
     )
     found = sorted(found, reverse=True)[:_MOST_THRESHOLDS]
     columns = np.array([column for _, column, _ in found], dtype=int)
-    above = coordinates.smooth[:, columns] > [cut for _, _, cut in found]
-    return coordinates.extended(2.0 * (above - above.mean(axis=0)), columns, flags=True)
+    above = (coordinates.smooth[:, column] > cut for _, column, cut in found)
+    return coordinates.extended([2.0 * (flag - flag.mean()) for flag in above], columns, flags=True)
 
 
 def _linear_residuals(points: Floats, outcome: Floats, groups: Ints) -> Floats:

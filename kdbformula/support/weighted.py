@@ -2,20 +2,29 @@
 
 import numpy as np
 
+from kdbformula.support.arrays import row_blocks
 from kdbformula.support.types import Floats
 
 
 def mean(values: Floats, weights: Floats) -> Floats:
     # Summing about one of the rows keeps a constant column exact, and an offset harmless.
     origin = values[np.argmax(weights)]
-    return origin + weights @ (values - origin) / weights.sum()
+    return origin + sums_about(origin, values, weights) / weights.sum()
 
 
-def variance(values: Floats, weights: Floats) -> Floats:
-    """The variance for reliability weights, which is ``ddof=1`` when they are equal."""
-    shares = weights / weights.sum()
-    spread = shares @ np.square(values - mean(values, weights))
-    return spread / max(1.0 - float(shares @ shares), np.finfo(float).eps)
+def sums_about(origin: Floats, values: Floats, weights: Floats) -> Floats:
+    """``weights @ (values - origin)``, without a copy of the values."""
+    return np.sum([weights[..., rows] @ (values[rows] - origin) for rows in row_blocks(values)], 0)
+
+
+def variance(values: Floats, weights: Floats, centre: Floats | None = None) -> Floats:
+    """The variance for reliability weights, which is ``ddof=1`` when they are equal.
+
+    `centre` is the mean, if that is at hand.
+    """
+    shares, centre = weights / weights.sum(), mean(values, weights) if centre is None else centre
+    parts = [shares[rows] @ np.square(values[rows] - centre) for rows in row_blocks(values)]
+    return np.sum(parts, axis=0) / max(1.0 - float(shares @ shares), np.finfo(float).eps)
 
 
 def standardized(values: Floats, weights: Floats) -> Floats:
