@@ -8,15 +8,17 @@ from kdbformula.outcome.evidence import Evidence, Prior
 
 @pytest.mark.parametrize("shape", ["gaussian", "laplace", "matern"])
 @pytest.mark.parametrize("is_ranked", [False, True])
-def test_the_gradient_matches_finite_differences(shape, is_ranked):
+@pytest.mark.parametrize("groups", [np.arange(40) % 2, np.repeat([2, 0, 1], [9, 11, 20])])
+def test_the_gradient_matches_finite_differences(shape, is_ranked, groups, monkeypatch):
+    monkeypatch.setattr("kdbformula.outcome.evidence._PANEL", 16)
     rng = np.random.default_rng(0)
     points, outcome = rng.normal(size=(40, 3)), rng.normal(size=40)
     coordinates = Coordinates.plain(points)
     if is_ranked:
         values = np.c_[np.exp(2 * points[:, :2]), points[:, 2] > 0, np.eye(3)[np.arange(40) % 3]]
         coordinates = ranked_coordinates(values, np.ones(40), "abcddd")
-    prior = Prior.weak(coordinates, 5.0)
-    evidence = Evidence(coordinates, outcome, np.arange(40) % 2, shape, prior, np.arange(40) % 7)
+    prior = Prior.weak(coordinates, 5.0, groups.max() + 1)
+    evidence = Evidence(coordinates, outcome, groups, shape, prior, np.arange(40) % 7)
     at = prior.mean + rng.normal(size=len(prior.mean))
     steps = 1e-5 * np.eye(len(at))
     expected = [(evidence.value(at + step) - evidence.value(at - step)) / 2e-5 for step in steps]
