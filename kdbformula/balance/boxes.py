@@ -47,7 +47,8 @@ class SortedColumns:
 
     def __init__(self, values: Floats) -> None:
         self.values, columns = values, np.ascontiguousarray(values.T)
-        self.order, self.sorted = np.argsort(columns, axis=1), np.sort(columns, axis=1)
+        self.order = np.argsort(columns, axis=1)
+        self.sorted = np.array([own[order] for own, order in zip(columns, self.order, strict=True)])
         # Infinite between equal values, which no threshold can part.
         self.cut_costs = np.zeros((len(columns), len(values) + 1))
         self.cut_costs[:, 1:-1] = np.where(np.diff(self.sorted, axis=1) > 0, _EDGE_COST, np.inf)

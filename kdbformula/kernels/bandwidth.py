@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from kdbformula.kernels.kernel import blocks, minus_squared
 from kdbformula.support.arrays import row_blocks
 from kdbformula.support.types import Floats, Ints
 
@@ -11,6 +12,8 @@ RULES = ("median", "paper")
 # rules are used to match published numbers, so they stay exact for longer.
 _ROWS_FOR_DEFAULT = 1_000
 _ROWS_FOR_NAMED_RULE = 5_000
+_WIDE = 20  # columns, from which matrix products give distances the quickest
+_PILOT = 4_000  # values that place the median to within 3% of the ranks, at four standard errors
 
 
 def canonical_order(points: Floats, ties: Floats | None = None) -> Ints:
@@ -38,22 +41,43 @@ def evenly(order: Ints, size: int) -> Ints:
 
 def median_squared_distance(points: Floats, n_rows: int = _ROWS_FOR_DEFAULT) -> float:
     """The median of the positive squared distances between rows."""
-    from scipy.spatial.distance import pdist
-
     sample = points
     if len(points) > n_rows:
         sample = points[evenly(canonical_order(points), n_rows)]
         if (sample == sample[0]).all():  # the rows that differ are too rare to be drawn
             sample = np.vstack([sample, points[(points != sample[0]).any(axis=1)][:n_rows]])
-    squared = pdist(sample, "sqeuclidean")
-    if not squared.all():
-        squared = squared[squared > 0]
-    if not squared.size:
-        return 1.0
-    middle = len(squared) // 2
-    squared.partition(middle)  # np.median partitions at three places, which is far slower
-    below = squared[: len(squared) - middle].max()
-    return float(below + squared[middle]) / 2
+    squared = _positive_squared_distances(sample)
+    return _median(squared) if squared.size else 1.0
+
+
+def _positive_squared_distances(points: Floats) -> Floats:
+    from scipy.spatial.distance import pdist
+
+    if points.shape[1] >= _WIDE and len(points) > 1:
+        parts = []
+        for rows in blocks(len(points), 128):
+            panel = minus_squared(points[rows], points[: rows.stop])
+            parts.append(panel[np.tri(*panel.shape, rows.start - 1, dtype=bool)])
+            # Products lose the digits of a small distance, and cannot tell that one is zero.
+            if parts[-1].max() >= -1e-4 * np.square(points[rows]).sum(axis=1).max():
+                break
+        else:
+            return -np.concatenate(parts)
+    squared = pdist(points, "sqeuclidean")
+    return squared if squared.all() else squared[squared > 0]
+
+
+def _median(values: Floats) -> float:
+    """As ``np.median``, but only the values that a pilot puts near the middle are partitioned."""
+    lower, upper = (len(values) - 1) // 2, len(values) // 2
+    pilot = np.sort(values[:: len(values) // _PILOT + 1])
+    is_below = values < pilot[int(0.47 * len(pilot))]
+    near = values.compress(~is_below & (values <= pilot[int(0.53 * len(pilot))]))
+    skipped = np.count_nonzero(is_below)
+    if not skipped <= lower <= upper < skipped + len(near):
+        near, skipped = values, 0
+    near.partition(upper - skipped)
+    return float(near[: lower - skipped + 1].max() + near[upper - skipped]) / 2
 
 
 def choose_bandwidth(rule: float | str | None, points: Floats) -> float:

@@ -45,7 +45,7 @@ def _regress(
     spread = float(np.sum(sample.var(axis=0))) or 1.0
     kernel = Kernel("gaussian", np.sqrt(4 * spread), linear=0.5 / spread)
     features = kernel(sample, landmarks)
-    features -= features.mean(axis=0)
+    features -= np.full(len(sample), 1 / len(sample)) @ features
     prior = kernel(landmarks, landmarks) + 1e-7 * np.eye(len(landmarks))
     spreads, axes = eigh(features.T @ features, prior, check_finite=False)
     spreads, moments = np.maximum(spreads, 0.0), target @ features @ axes

@@ -28,7 +28,7 @@ def fitted_to_outcome(
     if len(rows) > _MOST_ROWS:
         order = canonical_order(coordinates.smooth)
         rows = evenly(order[groups[order] >= 0], _MOST_ROWS)
-    smooth = coordinates.smooth[rows]
+    smooth = np.asfortranarray(coordinates.smooth.take(rows, axis=0))
     residuals = _linear_residuals(smooth, outcome[rows], groups[rows])
     scans = [_Scan(smooth[:, column], column) for column in coordinates.rough_sources]
     # About what the largest of all the statistics would reach by chance, once in a hundred.
@@ -66,18 +66,18 @@ class _Scan:
     def __init__(self, values: Floats, column: int) -> None:
         self.column, self.order = column, np.argsort(values)
         self.values, self.curved = values[self.order], 0.0
-        is_last = np.append(self.values[1:] > self.values[:-1], True)
-        ends = np.flatnonzero(is_last) + 1
-        sizes = np.diff(ends, prepend=0)
-        ranks = np.repeat((2 * ends - sizes) / len(values) - 1, sizes)
+        edges = np.flatnonzero(np.concatenate([[True], self.values[1:] > self.values[:-1], [True]]))
+        starts, ends = edges[:-1], edges[1:]
+        ranks = np.repeat((starts + ends) / len(values) - 1, ends - starts)
         raw, squares = self.values, ranks * ranks
-        curve = np.stack([ranks**0, raw, raw**2, ranks, squares, squares * ranks, squares**2])
+        curve = np.array([ranks**0, raw, raw**2, ranks, squares, squares * ranks, squares**2])
         spreads, axes = np.linalg.eigh(curve @ curve.T)
         kept = spreads > 1e-10 * spreads[-1]
         self.basis = (axes[:, kept] / np.sqrt(spreads[kept])).T @ curve
         # A cut is a count of rows from the bottom. Its room is what the basis leaves of its flag.
         self.cuts = ends[(ends >= _FEWEST_ROWS) & (ends <= len(values) - _FEWEST_ROWS)]
-        self.room = self.cuts - np.sum(np.cumsum(self.basis, axis=1)[:, self.cuts - 1] ** 2, axis=0)
+        sums = self.basis.cumsum(axis=1)
+        self.room = self.cuts - np.einsum("ij,ij->j", sums, sums)[self.cuts - 1]
 
     def step(
         self, residuals: Floats, critical: float, noise: float

@@ -4,7 +4,7 @@ from scipy.spatial.distance import cdist, pdist
 from scipy.special import gamma, kv
 
 from kdbformula import AccuracyWarning, KDBError, assess_weights, kdb
-from kdbformula.kernels.bandwidth import choose_bandwidth
+from kdbformula.kernels.bandwidth import choose_bandwidth, median_squared_distance
 from kdbformula.kernels.factor import Factor
 from kdbformula.kernels.kernel import Kernel
 
@@ -109,3 +109,19 @@ def test_a_column_scaled_by_its_outliers_warns(simulate, method):
     data.loc[:5, "x0"] = 999
     with pytest.warns(AccuracyWarning, match="set the scale of x0, so"):
         kdb("~ t | x0 + x1", data, method=method)
+
+
+@pytest.mark.parametrize("n_rows", [2, 3, 129, 400])
+@pytest.mark.parametrize("n_columns", [2, 30])
+@pytest.mark.parametrize("kind", ["plain", "repeated", "binary", "far"])
+def test_the_median_distance_is_that_of_all_pairs_that_differ(n_rows, n_columns, kind):
+    points = np.random.default_rng(0).normal(size=(n_rows, n_columns))
+    points = {
+        "plain": points,
+        "repeated": np.vstack([points, points[:1]]),
+        "binary": 1.0 * (points > points[0]),
+        "far": points + 1e6,
+    }[kind]
+    squared = pdist(points, "sqeuclidean")
+    expected = np.median(squared[squared > 0]) if squared.any() else 1.0
+    assert median_squared_distance(points) == pytest.approx(expected, rel=1e-11)
