@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from kdbformula.support.arrays import stable_order
 from kdbformula.support.types import Floats, Ints, Mask
 
 _BINS = 12  # a box of 5% then holds whole cells; with 8 bins, a quarter of inner ones were missed
@@ -47,7 +48,7 @@ class SortedColumns:
 
     def __init__(self, values: Floats) -> None:
         self.values, columns = values, np.ascontiguousarray(values.T)
-        self.order = np.argsort(columns, axis=1)
+        self.order = np.array([stable_order(column) for column in columns])
         self.sorted = np.array([own[order] for own, order in zip(columns, self.order, strict=True)])
         # Infinite between equal values, which no threshold can part.
         self.cut_costs = np.zeros((len(columns), len(values) + 1))

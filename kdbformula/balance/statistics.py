@@ -10,6 +10,7 @@ from kdbformula.design import Columns, Design
 from kdbformula.estimands.contrasts import Contrasts
 from kdbformula.estimands.target import Target, group_variance
 from kdbformula.support import weighted
+from kdbformula.support.arrays import stable_order
 from kdbformula.support.types import Floats, Mask
 
 STAGES = ("before", "after")
@@ -196,7 +197,7 @@ def _ks(values: Floats, contrasts: Floats) -> Floats:
     """The largest gap between the weighted distribution functions, by contrast and column."""
     distances = np.empty((len(contrasts), values.shape[1]))
     for index, column in enumerate(map(np.ascontiguousarray, values.T)):
-        order = np.argsort(column)
+        order = stable_order(column)
         ordered = column[order]
         last_of_ties = np.append(ordered[1:] > ordered[:-1], True)
         for number, contrast in enumerate(contrasts):

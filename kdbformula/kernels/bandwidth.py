@@ -3,7 +3,7 @@
 import numpy as np
 
 from kdbformula.kernels.kernel import blocks, minus_squared
-from kdbformula.support.arrays import row_blocks
+from kdbformula.support.arrays import row_blocks, stable_order
 from kdbformula.support.types import Floats, Ints
 
 RULES = ("median", "paper")
@@ -26,10 +26,13 @@ def canonical_order(points: Floats, ties: Floats | None = None) -> Ints:
     distances = np.empty(len(points))
     for rows in row_blocks(points):
         distances[rows] = np.einsum("ij,ij->i", points[rows], points[rows] + tie_break)
-    order = np.argsort(distances)
-    if ties is None or np.diff(distances[order]).all():
+    order = stable_order(distances)
+    if np.diff(distances[order]).all():
         return order
-    return np.lexsort((ties, distances))  # far slower
+    if ties is None:
+        return np.argsort(distances)  # among equal rows, the order that seeded results rest on
+    order = stable_order(ties)
+    return order[stable_order(distances[order])]
 
 
 def evenly(order: Ints, size: int) -> Ints:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kdbformula.support import weighted
-from kdbformula.support.arrays import row_blocks
+from kdbformula.support.arrays import row_blocks, stable_order
 from kdbformula.support.types import Floats, Ints, Mask
 
 RANK_STEPS = 48  # ranks are rounded to this many steps, which bounds the rough terms' matrix rank
@@ -99,7 +99,7 @@ def ranked_coordinates(values: Floats, weights: Floats, terms: Sequence[str]) ->
 
 def mid_ranks(column: Floats, weights: Floats) -> Floats:
     """The share of the weight below each value, and half of that at it."""
-    order = np.argsort(column)
+    order = stable_order(column)
     ordered = column[order]
     is_new = np.append(True, ordered[1:] > ordered[:-1])
     starts = None if is_new.all() else np.flatnonzero(is_new)

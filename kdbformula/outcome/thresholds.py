@@ -6,6 +6,7 @@ import numpy as np
 
 from kdbformula.kernels.bandwidth import canonical_order, evenly
 from kdbformula.kernels.coordinates import Coordinates
+from kdbformula.support.arrays import stable_order
 from kdbformula.support.types import Floats, Ints
 
 _MOST_ROWS = 20_000  # places a threshold to within about one row in 10,000
@@ -64,7 +65,7 @@ class _Scan:
     """One column in sorted order, with an orthonormal basis of its curve and the jumps found."""
 
     def __init__(self, values: Floats, column: int) -> None:
-        self.column, self.order = column, np.argsort(values)
+        self.column, self.order = column, stable_order(values)
         self.values, self.curved = values[self.order], 0.0
         edges = np.flatnonzero(np.concatenate([[True], self.values[1:] > self.values[:-1], [True]]))
         starts, ends = edges[:-1], edges[1:]

@@ -6,6 +6,7 @@ from scipy.stats import rankdata
 
 from kdbformula.kernels.coordinates import mid_ranks
 from kdbformula.support import weighted
+from kdbformula.support.arrays import stable_order
 
 
 @pytest.mark.parametrize("shape", [(70_001,), (20_001, 3), (130, 600)])
@@ -32,3 +33,9 @@ def test_mid_ranks_count_a_weight_as_copies(digits):
     column, counts = rng.normal(size=50).round(digits), rng.integers(1, 4, 50)
     expected = (rankdata(np.repeat(column, counts)) - 0.5) / counts.sum()
     np.testing.assert_allclose(np.repeat(mid_ranks(column, 1.0 * counts), counts), expected)
+
+
+@pytest.mark.parametrize("shape", [np.negative, np.round, np.zeros_like, lambda x: np.exp(30 * x)])
+def test_the_quick_order_is_numpys_stable_one(shape):
+    values = shape(np.random.default_rng(0).normal(size=70_000))
+    np.testing.assert_array_equal(stable_order(values), np.argsort(values, kind="stable"))
