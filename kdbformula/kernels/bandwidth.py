@@ -60,7 +60,7 @@ def _positive_squared_distances(points: Floats) -> Floats:
         parts = []
         for rows in blocks(len(points), 128):
             panel = minus_squared(points[rows], points[: rows.stop])
-            parts.append(panel[np.tri(*panel.shape, rows.start - 1, dtype=bool)])
+            parts.append(panel[np.tri(len(panel), rows.stop, rows.start - 1, dtype=bool)])
             # Products lose the digits of a small distance, and cannot tell that one is zero.
             if parts[-1].max() >= -1e-4 * np.square(points[rows]).sum(axis=1).max():
                 break
@@ -76,7 +76,7 @@ def _median(values: Floats) -> float:
     pilot = np.sort(values[:: len(values) // _PILOT + 1])
     is_below = values < pilot[int(0.47 * len(pilot))]
     near = values.compress(~is_below & (values <= pilot[int(0.53 * len(pilot))]))
-    skipped = np.count_nonzero(is_below)
+    skipped = int(np.count_nonzero(is_below))
     if not skipped <= lower <= upper < skipped + len(near):
         near, skipped = values, 0
     near.partition(upper - skipped)
