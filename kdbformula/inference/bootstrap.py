@@ -16,6 +16,7 @@ from kdbformula.support.runtime import blas_threads
 from kdbformula.support.types import Floats, Ints
 
 INTERVALS = ("normal", "percentile")
+_IN_STEP = 16  # replicates that share each pass over an exact kernel; more would gain little
 Values = Callable[[Floats, Floats], Floats]  # as `Estimator.values`
 
 
@@ -56,6 +57,7 @@ def resample(design: Design, subjects: Sequence[Subject], plan: Plan) -> list[Re
         n_jobs=plan.n_jobs,
         progress=plan.progress,
         label="bootstrap",
+        together=_IN_STEP if any(job.shares_passes for job in jobs) else 1,
     )
     by_job = zip(jobs, zip(*answers, strict=True), strict=True)
     return [_collect(plan, results, len(job.shift)) for job, results in by_job]
@@ -79,6 +81,10 @@ class _Job:
         if isinstance(refit, KernelRefit) and refit.solve.is_coarse:  # so centre them on the fit
             coarse = values(refit(ones)[0], ones)
         return cls(refit, rows, design.treatment.codes, values, fitted - coarse)
+
+    @property
+    def shares_passes(self) -> bool:
+        return isinstance(self.refit, KernelRefit) and self.refit.solve.shares_passes
 
     def run(self, counts: Floats) -> tuple[Floats, bool] | str:
         """The arms' values and whether moments were relaxed, or the reason for failure."""

@@ -63,7 +63,7 @@ class OutcomeModel:
         sources = np.concatenate([process.sources, ranked, ranked, ranked])
         gram = np.zeros((len(sources), len(sources)))
         sums, imbalance = np.zeros((2, len(sources), len(fit.codes)))
-        for rows, _ in fit.blocks(every=True):
+        for rows in blocks(len(gaps), BLOCK_ROWS):
             points = process.points[fit.order[rows]]
             ranks = 2 * process.kernel.split(points)[1] - 1
             basis = np.column_stack([points, ranks**2, ranks**2 * ranks, (ranks**2) ** 2])
@@ -107,7 +107,7 @@ class OutcomeModel:
             self._residuals[rows] /= np.sqrt(1 - leverage)
         if self.design.cluster is not None:
             between = np.array([[fit.covariance(g, h) for g in fit.codes] for h in fit.codes])
-            for members in _clusters_by_size(self.design.cluster.codes[fit.order]):
+            for members in _clusters_by_size(self.design.cluster.codes[fit.order[: fit.n_fitted]]):
                 self._expected[members] = fit.fitted[members] - _own_part(fit, between, members)
 
 

@@ -27,4 +27,5 @@ def embed(
     images = np.empty_like(contrasts)
     images[order] = factor.features.T @ (factor.features @ contrasts)
     images[order] += factor.residual[:, None] * contrasts
-    return np.sqrt([factor.squared_norm(contrast) for contrast in contrasts.T]), images
+    probe = factor.probe(contrasts, np.abs(contrasts).sum(axis=1))
+    return np.sqrt(probe.squared_norms(np.eye(contrasts.shape[1]))), images

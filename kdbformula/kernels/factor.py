@@ -5,6 +5,7 @@ matrix with few entry evaluations".
 """
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -23,8 +24,29 @@ class Probe:
 
     rows: Ints
     chances: Floats  # the probability of drawing each of `rows`
-    missed: Floats  # ((K − LᵀL − diag(residual)) @ vector)[rows]
+    residual: Floats  # at `rows`
+    captured: Floats  # L @ vectors
+    images: Floats  # ((K − LᵀL) @ vectors)[rows]
     coherence: float  # mean squared correlation of the residual kernel between different rows
+
+    def squared_norms(self, mixing: Floats) -> Floats:
+        """vᵀKv for each column v of ``vectors @ mixing``, the part that is missed included."""
+        captured = np.sum((self.captured @ mixing) ** 2, axis=0)
+        if not len(self.rows):
+            return captured
+        # If the residual R has eigenvalues of about one size, vᵀRv is |Rv|² over that size.
+        missed = np.mean((self.images @ mixing).T ** 2 / self.residual, axis=1)
+        return captured + missed / (self.coherence + self.chances.mean())
+
+
+class Probed(Protocol):
+    """A factor, stored or streamed."""
+
+    residual: Floats
+
+    @property
+    def rank(self) -> int: ...
+    def probe(self, vectors: Floats, attention: Floats) -> Probe: ...
 
 
 class Factor:
@@ -36,6 +58,7 @@ class Factor:
         self.kernel, self.points, self._rng = kernel, points, rng
         self.max_rank = min(max_rank, len(points))
         self.rank = 0
+        self.pivots: list[int] = []
         self._decay = 0.0  # of the residual's logarithm, for each of the last block's pivots
         self.residual = kernel.diagonal(points)  # the diagonal of K − LᵀL
         self._noise = _EXHAUSTED * np.abs(self.residual)
@@ -64,31 +87,23 @@ class Factor:
             before, left = left, float(attention @ self.residual)
             self._decay = np.log(before / left) / size if left else 0.0
 
-    def probe(self, vector: Floats, attention: Floats) -> Probe | None:
-        """Sample rows as `grow` does, at a cost linear in N. None if nothing is missed there."""
+    def sample(self, attention: Floats) -> tuple[Ints, Floats, float]:
+        """A probe's rows, chances and coherence: as `grow` draws, or none if nothing is missed."""
         mass = attention * self.residual
         if not mass.any():
-            return None
+            return np.zeros(0, dtype=int), np.zeros(0), 0.0
         rows = self._draw(mass, _N_PROBES)
         sampled, residual = self.features[:, rows], self.residual[rows]
-        exact = self.kernel.times(self.points[rows], self.points, vector)
-        missed = exact - sampled.T @ (self.features @ vector) - (residual * vector[rows].T).T
         core = self.kernel(self.points[rows], self.points[rows]) - sampled.T @ sampled
         squared = np.minimum(core**2 / np.outer(residual, residual), 1.0)
         coherence = squared[rows[:, None] != rows].sum() / (len(rows) * (len(rows) - 1))
-        return Probe(rows, mass[rows] / mass.sum(), missed, float(coherence))
+        return rows, mass[rows] / mass.sum(), float(coherence)
 
-    def squared_norm(self, vector: Floats) -> float:
-        """An estimate of ``vector @ K @ vector``, the part that the factor misses included."""
-        captured = float(np.sum((self.features @ vector) ** 2))
-        probe = self.probe(vector, np.abs(vector))
-        if probe is None:
-            return captured
-        # If the residual R has eigenvalues of about one size, vᵀRv is |Rv|² over that size.
-        residual = self.residual[probe.rows]
-        image = probe.missed + residual * vector[probe.rows]
-        size = probe.coherence + probe.chances.mean()
-        return captured + float(np.mean(image**2 / residual) / size)
+    def probe(self, vectors: Floats, attention: Floats) -> Probe:
+        (rows, chances, coherence), captured = self.sample(attention), self.features @ vectors
+        exact = self.kernel.times(self.points[rows], self.points, vectors)
+        images = exact - self.features[:, rows].T @ captured
+        return Probe(rows, chances, self.residual[rows], captured, images, coherence)
 
     def _draw(self, mass: Floats, size: int) -> Ints:
         cumulative = np.cumsum(mass)
@@ -117,6 +132,7 @@ class Factor:
             np.matmul(inverse, block, out=added[:, rows])
             self.residual[rows] -= np.einsum("ij,ij->j", added[:, rows], added[:, rows])
         self.rank += size
+        self.pivots += candidates[chosen].tolist()
         self.residual[candidates[chosen]] = 0.0
         self._check_residual()
 

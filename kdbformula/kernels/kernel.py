@@ -1,12 +1,13 @@
 """Kernel functions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import NoReturn
 
 import numpy as np
 
 from kdbformula.errors import KDBError
+from kdbformula.kernels.coordinates import RANK_STEPS
 from kdbformula.support.progress import tick
 from kdbformula.support.types import Floats
 
@@ -14,6 +15,7 @@ KernelFunction = Callable[[Floats, Floats], Floats]
 SHAPES = ("gaussian", "laplace", "matern")
 
 BLOCK_ENTRIES = 1 << 18  # entries in a working block, small enough to stay in cache
+_TILE_ENTRIES, _TILE_COLUMNS = 1 << 16, 1_024  # a tile is used at once, so the nearest cache
 _LARGEST_SAFE_NORM = 1e4  # past this squared norm, |a|² + |b|² − 2ab loses too many digits
 
 
@@ -77,10 +79,47 @@ class Kernel:
     def times(self, a: Floats, b: Floats, weights: Floats) -> Floats:
         """``self(a, b) @ weights`` without forming the matrix."""
         product = np.zeros((len(a), *weights.shape[1:]))
-        for rows in blocks(len(a), 512):
+        if not len(a):
+            return product
+        if len(b):
+            product += self.additive_times(a, b, weights)
+        for columns in blocks(len(b), _TILE_COLUMNS):
             tick("evaluating the kernel")
-            for columns in blocks(len(b), BLOCK_ENTRIES // (rows.stop - rows.start)):
-                product[rows] += self(a[rows], b[columns]) @ weights[columns]
+            for rows, tile in self.tiles(a, b[columns]):
+                product[rows] += tile @ weights[columns]
+        return product
+
+    def tiles(self, a: Floats, b: Floats) -> Iterator[tuple[slice, Floats]]:
+        """``self(a, b)`` without its additive terms, a few rows at a time in one buffer."""
+        parts = blocks(len(a), max(_TILE_ENTRIES // len(b), 16))
+        folded = None
+        if self.shape == "gaussian" and self.amplitude > 0:
+            folded = _folded(self.split(a)[0] / self.bandwidth, self.split(b)[0] / self.bandwidth)
+        if folded is None:
+            curved = replace(self, linear=0.0, rough=self.rough[:0])
+            a, b = self.split(a)[0], self.split(b)[0]
+            yield from ((rows, curved(a[rows], b)) for rows in parts)
+            return
+        # Powers of two are the quickest, and the amplitude is one more term of the exponent.
+        left, right, buffer = folded[0], folded[1].T / np.log(2), np.empty((parts[0].stop, len(b)))
+        right[-1] += np.log2(self.amplitude)
+        right = np.ascontiguousarray(right)
+        for rows in parts:
+            tile = np.matmul(left[rows], right, out=buffer[: rows.stop - rows.start])
+            yield rows, np.exp2(tile, out=tile)
+
+    def additive_times(self, a: Floats, b: Floats, weights: Floats) -> Floats:
+        """The linear and Brownian terms' part of `times`, which is linear in the rows."""
+        (a, a_ranks), (b, b_ranks) = self.split(a), self.split(b)
+        product = np.zeros((len(a), *weights.shape[1:]))
+        if np.any(self.linear):
+            product += a @ ((self.linear * (weights.T @ b)).T)
+        grid = np.linspace(0, 1, RANK_STEPS + 1)[:, None]
+        table = brownian(grid, grid, np.ones(1)) if self.rough.size else grid
+        for size, own, other in zip(self.rough, a_ranks.T, b_ranks.T, strict=True):
+            totals = np.zeros((len(grid), *weights.shape[1:]))
+            np.add.at(totals, np.rint(RANK_STEPS * other).astype(int), weights)
+            product += (size * table @ totals)[np.rint(RANK_STEPS * own).astype(int)]
         return product
 
 
@@ -90,15 +129,20 @@ def blocks(length: int, size: int) -> list[slice]:
 
 def minus_squared(a: Floats, b: Floats, exact: bool = False) -> Floats:
     """Minus the squared distance from each row of `a` to each row of `b`."""
-    a_norms, b_norms = np.einsum("ij,ij->i", a, a), np.einsum("ij,ij->i", b, b)
-    if exact or min(a_norms.max(), b_norms.max()) > _LARGEST_SAFE_NORM:
+    if exact or (folded := _folded(a, b)) is None:
         from scipy.spatial.distance import cdist
 
         return -cdist(a, b, "sqeuclidean")
-    # Two extra columns fold the norms into a single matrix product.
+    return folded[0] @ folded[1].T
+
+
+def _folded(a: Floats, b: Floats) -> tuple[Floats, Floats] | None:
+    """Two matrices whose product is `minus_squared`, or None if that would lose digits."""
+    a_norms, b_norms = np.einsum("ij,ij->i", a, a), np.einsum("ij,ij->i", b, b)
+    if min(a_norms.max(), b_norms.max()) > _LARGEST_SAFE_NORM:
+        return None
     left = np.column_stack([2.0 * a, -a_norms, np.ones(len(a))])
-    right = np.column_stack([b, np.ones(len(b)), -b_norms])
-    return left @ right.T
+    return left, np.column_stack([b, np.ones(len(b)), -b_norms])
 
 
 def profile(shape: str, minus_d2: Floats) -> Floats:

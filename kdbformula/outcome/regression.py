@@ -8,20 +8,24 @@ import numpy as np
 from kdbformula.kernels.bandwidth import canonical_order
 from kdbformula.kernels.factor import Factor
 from kdbformula.kernels.kernel import blocks
+from kdbformula.kernels.passes import Passes
 from kdbformula.outcome.process import OutcomeProcess
 from kdbformula.solver.cholesky import cholesky_inverse
 from kdbformula.support.progress import tick
+from kdbformula.support.sampling import long_tailed, spread_sample
 from kdbformula.support.types import Floats, Ints
 
 BLOCK_ROWS = 2_048  # bounds the working copies of the features
-_FACTOR_BYTES = 3 << 29  # 1.5 GiB: with very many rows, the rank gives way to memory
+_ALL_ROWS = 250_000  # up to here every row is fitted
+# Beyond, so many are. Their noise adds rank / rows to the variance of an effect: next to nothing.
+_SAMPLED_ROWS = 80_000
 
 
 class Regression:
     """A weighted fit of `values` under a process, with a function for each group.
 
     It is linear in the rows and in the groups. Arrays are held in `order`: group by group, each
-    in canonical order.
+    in canonical order. With very many rows those are a sample, and the rest follow.
     """
 
     def __init__(
@@ -30,30 +34,41 @@ class Regression:
         order = canonical_order(process.kernel.split(process.points)[0])
         # Groups come as they first appear there, so that their codes decide no pivot.
         _, firsts, kinds = np.unique(groups[order], return_index=True, return_inverse=True)
-        self.order = order[np.argsort(firsts[kinds], kind="stable")]
+        self.order, self.n_fitted = order[np.argsort(firsts[kinds], kind="stable")], len(order)
+        if len(order) > _ALL_ROWS:
+            sizes = np.bincount(kinds)[np.argsort(firsts)]
+            shares = np.concatenate([long_tailed(size) for size in sizes])
+            rows = spread_sample(shares, _SAMPLED_ROWS, np.random.default_rng(seed))[0]
+            self.order = np.append(self.order[rows], np.sort(np.delete(self.order, rows)))
+            self.n_fitted = len(rows)
         self.groups, self.values = groups[self.order], values[self.order] - values[0]
         self.codes = range(len(process.noise))
-        self._build_features(process, weights[self.order], seed)
+        self._build_features(process, weights[self.order[: self.n_fitted]], seed)
         self._fit(process.effect_share)
 
     def feature_sums(self, weights: Floats) -> Floats:
-        return np.vstack([self._smooth @ weights, self._linear @ weights])
+        if self._passes is None:
+            return np.vstack([self._smooth @ weights, self._linear @ weights])
+        unsorted = np.empty_like(weights)
+        unsorted[self.order] = weights
+        linear = self._roots[:, None] * (self._columns.T @ unsorted)
+        return np.vstack([self._passes.sums(unsorted), linear])
 
     def features(self, rows: slice | Ints, group: int) -> Floats:
         features = np.vstack([self._smooth[:, rows], self._linear[:, rows]])
         features -= self._centres[:, [group]]
         return features
 
-    def blocks(self, every: bool = False) -> list[tuple[slice, int]]:
+    def blocks(self) -> list[tuple[slice, int]]:
         """Runs of rows that are small enough to work on at once, each with its group.
 
-        They are of the rows that have an outcome, or of `every` row.
+        They are of the fitted rows that have an outcome.
         """
-        ends = [0, *np.flatnonzero(np.diff(self.groups)) + 1, len(self.groups)]
+        ends = [0, *np.flatnonzero(np.diff(self.groups[: self.n_fitted])) + 1, self.n_fitted]
         return [
             (slice(start + block.start, start + block.stop), self.groups[start])
             for start, stop in pairwise(ends)
-            if every or self.groups[start] >= 0
+            if self.groups[start] >= 0
             for block in blocks(stop - start, BLOCK_ROWS)
         ]
 
@@ -69,23 +84,29 @@ class Regression:
         return shared + np.diag(self._own_variance * np.sum(shrunk * vectors, axis=1))
 
     def _build_features(self, process: OutcomeProcess, weights: Floats, seed: int) -> None:
-        kernel, points = process.kernel.scaled(process.signal), process.points[self.order]
-        n_rows, smooth = len(points), replace(kernel, linear=0.0)
-        rank = min(int(np.clip(n_rows // 50, 160, 400)), max(_FACTOR_BYTES // (8 * n_rows), 32))
+        kernel, fitted = process.kernel.scaled(process.signal), slice(self.n_fitted)
+        points, groups = process.points[self.order[fitted]], self.groups[fitted]
+        n_rows, smooth = len(self.order), replace(kernel, linear=0.0)
+        rank = int(np.clip(n_rows // 50, 160, 400))
         factor = Factor(smooth, points, rank, np.random.default_rng(seed))
-        attention = 1.0 / np.bincount(self.groups + 1)[self.groups + 1]
+        attention = 1.0 / np.bincount(groups + 1)[groups + 1]
         # What is left out is then no larger than the noise in a mean of all the rows.
         factor.grow(rank, attention, until=2 * process.noise.min() / n_rows)
-        self._smooth = factor.features
-        self._linear = (np.sqrt(kernel.linear) * kernel.split(points)[0]).T
+        self._columns = kernel.split(process.points)[0]
+        self._roots = np.sqrt(np.broadcast_to(kernel.linear, self._columns.shape[1]))
+        self._smooth, self._linear = factor.features, (self._roots * kernel.split(points)[0]).T
+        self._passes = None
+        if self.n_fitted < n_rows:
+            self._passes = Passes(smooth, process.points, [n_rows])
+            self._passes.follow(factor)
         # What the factor leaves out acts as extra noise.
-        noise = process.noise[self.groups] + process.group_variance * factor.residual
-        self.precision = weights / noise * (self.groups >= 0)
-        self.totals = np.bincount(self.groups + 1, self.precision)[1:]
+        noise = process.noise[groups] + process.group_variance * factor.residual
+        self.precision = weights / noise * (groups >= 0)
+        self.totals = np.bincount(groups + 1, self.precision)[1:]
         # Centring within each group gives it a level of its own, with a flat prior.
-        shares = (self.groups[:, None] == self.codes) * self.precision[:, None]
-        self._centres = self.feature_sums(shares / self.totals)
-        self._levels = self.values @ shares / self.totals
+        shares = (groups[:, None] == self.codes) * self.precision[:, None] / self.totals
+        self._centres = np.vstack([self._smooth @ shares, self._linear @ shares])
+        self._levels = self.values[fitted] @ shares
 
     def _fit(self, effect_share: float) -> None:
         size, n_groups = self._centres.shape
@@ -108,7 +129,11 @@ class Regression:
         self.coefficients = effect_share / 2 * shrunk + self._through_shared @ shrunk.sum(axis=0)
 
         smooth, linear = np.split(self.coefficients, [len(self._smooth)], axis=1)
-        fitted = smooth @ self._smooth + linear @ self._linear
+        if self._passes is None:
+            fitted = smooth @ self._smooth + linear @ self._linear
+        else:
+            unsorted = self._passes.values(smooth.T) + self._columns @ (self._roots * linear).T
+            fitted = unsorted[self.order].T
         fitted += (self._levels - np.sum(self.coefficients * self._centres.T, axis=1))[:, None]
         self.fitted = fitted.T  # (rows, groups)
         self.residuals = self.values - fitted[self.groups, np.arange(len(self.groups))]

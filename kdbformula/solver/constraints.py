@@ -14,6 +14,7 @@ SATISFIED = 1e-6  # a standardised violation below this counts as none
 _FEASIBLE = 1e-3 * SATISFIED  # far stricter, so that what passes can then be solved
 _SAME = 1e-11  # standardised values this close differ only by rounding
 _LP_COLUMNS = 2_000  # a group's rows to start from: a solution needs few, and more are added
+_BLOCK = 65_536  # variables at a time, so that long data is never copied whole
 _MOST_SUSPECTS = 12  # each takes two linear programmes
 _FOR_EACH_MOMENT = ("moments", "target", "tolerance")
 
@@ -73,11 +74,14 @@ def culprits(constraints: Constraints, terms: Ints) -> Mask:
     return guilty
 
 
-def _room(constraints: Constraints, live: Mask, sign: float) -> tuple[Floats, Floats, Floats]:
-    """Each signed moment's bound less the least it can be; its values; each group's least."""
-    values = np.where(live, sign * constraints.moments, np.inf)
-    lowest = np.column_stack([values[:, group].min(axis=1) for group in constraints.groups])
-    return sign * constraints.target + constraints.tolerance - lowest.sum(axis=1), values, lowest
+def _room(constraints: Constraints, live: Mask, sign: float) -> tuple[Floats, Floats]:
+    """Each signed moment's bound less the least that it can be, and each group's least."""
+    extreme, parts = (np.min if sign > 0 else np.max), constraints.groups
+    ends = [
+        extreme(constraints.moments[:, g], 1, where=live[g], initial=sign * np.inf) for g in parts
+    ]
+    lowest = sign * np.column_stack(ends)
+    return sign * constraints.target + constraints.tolerance - lowest.sum(axis=1), lowest
 
 
 def support(constraints: Constraints) -> Mask:
@@ -90,17 +94,21 @@ def support(constraints: Constraints) -> Mask:
     while True:
         n_live = np.count_nonzero(live)
         for sign in (1.0, -1.0):
-            room, values, lowest = _room(constraints, live, sign)
+            room, lowest = _room(constraints, live, sign)
             if (room < -SATISFIED).any():
                 raise Infeasible
             for moment in np.flatnonzero(room < _SAME):
-                live &= values[moment] <= np.repeat(lowest[moment], constraints.sizes) + _SAME
+                least = np.repeat(lowest[moment], constraints.sizes)
+                live &= sign * constraints.moments[moment] <= least + _SAME
         if np.count_nonzero(live) == n_live:
             return live
 
 
 def independent_rows(matrix: Floats, target: Floats) -> tuple[Floats, Floats]:
-    """Equivalent equalities of full rank, orthogonal, with entries of about unit size."""
+    """Equivalent equalities of full rank, orthogonal, with entries of about unit size.
+
+    `matrix` is overwritten.
+    """
     gram = matrix @ matrix.T
     norms = np.sqrt(gram.diagonal())
     norms = np.maximum(norms, 1e-3 * norms.min(where=norms >= 1, initial=np.inf))
@@ -109,7 +117,10 @@ def independent_rows(matrix: Floats, target: Floats) -> tuple[Floats, Floats]:
     if np.linalg.norm(vectors[:, ~kept].T @ (target / norms)) * norms.min() > SATISFIED:
         raise Infeasible
     transform = (vectors[:, kept] * np.sqrt(matrix.shape[1] / values[kept])).T / norms
-    return transform @ matrix, transform @ target
+    for start in range(0, matrix.shape[1], _BLOCK):
+        block = matrix[:, start : start + _BLOCK]
+        block[: len(transform)] = transform @ block
+    return matrix[: len(transform)], transform @ target
 
 
 def least_widening(constraints: Constraints) -> tuple[float, Floats]:

@@ -5,11 +5,15 @@ Given dual variables (z, ν), each variable is ``clip(score / ridge, lower, uppe
 bounds. At the optimum z is the solution.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
-from kdbformula.solver.programme import Iterate, Programme
+from kdbformula.solver.programme import Iterate, Programme, StepSolver
+from kdbformula.solver.quadratic import FactorQuadratic
+from kdbformula.solver.steps import FactorSteps
 from kdbformula.support.progress import tick
-from kdbformula.support.types import Floats
+from kdbformula.support.types import Floats, Mask
 
 _MAX_ITERATIONS = 120  # ends a search that cycles, so that cvxopt can take over
 # A full step that misses by this share was spoilt by rounding: repeat it.
@@ -17,6 +21,8 @@ _ROUGH, _MAX_REPEATS = 1e-2, 4
 # The relative distance between z and the variables that it implies. With many rows or a tiny ridge
 # rounding stops it above the first figure, and the caller's duality gap has the last word.
 _CONVERGED, _STALLED = 1e-6, 1e-4
+_FEW_CONSTRAINTS = 24  # with no more, they cost little at each step, and seldom lose their rank
+_LEAST_RIDGE = 1e-5  # with less, `FactorSteps` loses too many digits
 
 
 def newton(programme: Programme, guess: Floats, ceiling: float) -> Iterate | None:
@@ -28,11 +34,17 @@ def newton(programme: Programme, guess: Floats, ceiling: float) -> Iterate | Non
     score = -product - programme.linear
     free = (lower < z) & (z < upper)
     solved_for, error, n_repeats = None, np.inf, 0
+    steps = _steps(programme)
     for iteration in range(1, _MAX_ITERATIONS + 1):
         tick(f"solving for the weights, step {iteration}")
         if solved_for is None or (free != solved_for).any():
+            if len(A) > _FEW_CONSTRAINTS:
+                if (restored := restore_rank(programme, x, score, free)) is None:
+                    return None
+                change, free = restored
+                multipliers, score = multipliers + change, score + change @ A
             try:
-                step_solver, solved_for = programme.step_solver(free / ridge), free
+                step_solver, solved_for = steps(free / ridge), free
             except np.linalg.LinAlgError:
                 return None
         # Solving for the change, not the new point, also corrects the rounding of earlier steps.
@@ -48,7 +60,7 @@ def newton(programme: Programme, guess: Floats, ceiling: float) -> Iterate | Non
                 float(multiplier_step @ (programme.b - A @ z)),
                 float(z_step @ product_step),
             )
-            length = _step_length(programme, z, score, score_step, rise, bend)
+            length = step_length(programme, z, score, score_step, rise, bend)
         z = z + length * z_step
         multipliers += length * multiplier_step
         product += length * product_step
@@ -73,7 +85,50 @@ def newton(programme: Programme, guess: Floats, ceiling: float) -> Iterate | Non
     return None
 
 
-def _step_length(
+def _steps(programme: Programme) -> Callable[[Floats], StepSolver]:
+    quadratic, is_steep = (
+        programme.quadratic,
+        programme.ridge[: programme.n_weights].min() > _LEAST_RIDGE,
+    )
+    if isinstance(quadratic, FactorQuadratic) and is_steep and len(programme.A) > _FEW_CONSTRAINTS:
+        return FactorSteps(quadratic, programme.A)
+    return programme.step_solver
+
+
+def restore_rank(
+    programme: Programme, x: Floats, score: Floats, free: Mask
+) -> tuple[Floats, Mask] | None:
+    """Free more variables until the constraints can be met, as when a rare level has no weight.
+
+    The multipliers move where no free variable feels it, until a bound one is about to, as in
+    the dual simplex method. Return their change and the free variables, or None if none can help.
+    """
+    A, free, change = programme.A, free.copy(), np.zeros(len(programme.A))
+    parts = (A[:, at : at + 65_536][:, free[at : at + 65_536]] for at in range(0, len(x), 65_536))
+    sizes, axes = np.linalg.eigh(sum(part @ part.T for part in parts))
+    null = axes[:, sizes < 1e-12 * sizes[-1]].T
+    if not len(null):
+        return change, free
+    shortfall, pushes = programme.b - A @ x, null @ A
+    at_lower, may_move = x <= programme.lower, programme.lower < programme.upper
+    margin = np.where(at_lower, 1.0, -1.0) * (programme.ridge * x - score)
+    while len(null) and (size := np.linalg.norm(null @ shortfall)) > 1e-10:
+        direction = null @ shortfall / size
+        rates = np.where(at_lower, 1.0, -1.0) * (direction @ pushes)
+        nearing = np.flatnonzero((rates > 1e-7) & may_move & ~free)
+        if not len(nearing):
+            return None
+        lengths = np.maximum(margin[nearing], 0.0) / rates[nearing]
+        first = nearing[lengths.argmin()]
+        change += lengths.min() * direction @ null
+        margin -= lengths.min() * rates
+        free[first] = True
+        unfelt = np.linalg.svd(pushes[:, [first]])[0][:, 1:].T
+        null, pushes = unfelt @ null, unfelt @ pushes
+    return change, free
+
+
+def step_length(
     programme: Programme, z: Floats, score: Floats, score_step: Floats, rise: float, bend: float
 ) -> float:
     """The length up to one that maximises the dual, whose slope falls piecewise linearly."""

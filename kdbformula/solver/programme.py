@@ -64,7 +64,7 @@ class Programme:
             return np.hstack([solve_weights(rows[:, :n]), rows[:, n:] * compliance[n:]])
 
         responses = solve(self.A)
-        solve_schur = _schur_solver(responses @ self.A.T)
+        solve_schur = schur_solver(responses @ self.A.T)
 
         def step(force: Floats, shortfall: Floats) -> tuple[Floats, Floats]:
             u = solve(force[None])[0]
@@ -74,7 +74,7 @@ class Programme:
         return step
 
 
-def _schur_solver(schur: Floats) -> Solve:
+def schur_solver(schur: Floats) -> Solve:
     """Invert A H⁻¹ Aᵀ, which is singular while too few variables are free to move."""
     scale = np.sqrt(np.maximum(schur.diagonal(), 1e-30))
     scaled = (schur + schur.T) / np.outer(2.0 * scale, scale)

@@ -1,12 +1,15 @@
 """The solver's one seam: the quadratic term P, as a dense matrix or as a factor."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
 
 from kdbformula.solver.cholesky import Solve, cholesky_inverse, cholesky_solver
+from kdbformula.support.lockstep import shared
 from kdbformula.support.types import Floats, Ints
 
 _GRAM_BLOCK = 8_192  # columns copied at a time, which bounds the buffer
@@ -27,12 +30,33 @@ class Quadratic(Protocol):
         """
 
 
+class NoQuadratic:
+    def times(self, vector: Floats) -> Floats:
+        return np.zeros_like(vector)
+
+    def solver(self, compliance: Floats) -> Solve:
+        return lambda rows: rows * compliance
+
+
 class DenseQuadratic:
     def __init__(self, matrix: Floats) -> None:
         self.matrix = matrix
 
     def times(self, vector: Floats) -> Floats:
-        return self.matrix @ vector
+        return shared(self._times, vector)
+
+    def rough_times(self, vector: Floats) -> Floats:
+        return shared(self._rough_times, vector)
+
+    def _times(self, columns: Floats) -> Floats:
+        return self.matrix @ columns
+
+    def _rough_times(self, columns: Floats) -> Floats:
+        return (self._rough @ columns.astype(np.float32)).astype(float)
+
+    @cached_property
+    def _rough(self) -> Floats:
+        return self.matrix.astype(np.float32)
 
     def solver(self, compliance: Floats) -> Solve:
         free = np.flatnonzero(compliance)
@@ -51,6 +75,15 @@ class DenseQuadratic:
             return solution
 
         return solve
+
+
+@dataclass(frozen=True, eq=False)
+class Sketch:
+    """What an iterative solver needs: P is about ``factor + diag(diagonal)``."""
+
+    factor: "FactorQuadratic"
+    diagonal: Floats
+    rough_times: Callable[[Floats], Floats]  # P @ vector, in float32
 
 
 class FactorQuadratic:
@@ -80,6 +113,22 @@ class FactorQuadratic:
             return solution
 
         return solve
+
+    def witness_solver(self, compliance: Floats) -> Solve:
+        """Apply ``(coupling⁻¹ + Gram matrices)⁻¹`` to a stack of `sums`."""
+        solve_small = self._small_solver(compliance)
+        return lambda sums: self._mixed(solve_small((self.mixing.T @ sums).reshape(len(sums), -1)))
+
+    def sums(self, rows: Floats) -> Floats:
+        """(rows, groups, rank): each group's features, summed with each row as the weights."""
+        return np.stack([rows[:, group] @ self.features[:, group].T for group in self.groups], 1)
+
+    def values(self, witnesses: Floats) -> Floats:
+        """The transpose of `sums`."""
+        rows = np.empty((len(witnesses), self.features.shape[1]))
+        for index, group in enumerate(self.groups):
+            np.matmul(witnesses[:, index].copy(), self.features[:, group], out=rows[:, group])
+        return rows
 
     def _small_solver(self, compliance: Floats) -> Solve:
         size = len(self.features) * self.mixing.shape[1]
@@ -116,15 +165,13 @@ class FactorQuadratic:
         return square
 
     def _reduce(self, rows: Floats) -> Floats:
-        sums = np.stack([rows[:, group] @ self.features[:, group].T for group in self.groups], 1)
-        return (self.mixing.T @ sums).reshape(len(rows), -1)
+        return (self.mixing.T @ self.sums(rows)).reshape(len(rows), -1)
 
     def _expand(self, reduced: Floats) -> Floats:
-        mixed = self.mixing @ reduced.reshape(len(reduced), self.mixing.shape[1], -1)
-        rows = np.empty((len(reduced), self.features.shape[1]))
-        for index, group in enumerate(self.groups):
-            np.matmul(mixed[:, index].copy(), self.features[:, group], out=rows[:, group])
-        return rows
+        return self.values(self._mixed(reduced))
+
+    def _mixed(self, reduced: Floats) -> Floats:
+        return self.mixing @ reduced.reshape(len(reduced), self.mixing.shape[1], -1)
 
     def _updated_grams(self, compliance: Floats) -> list[Floats]:
         """``L diag(compliance) Lᵀ`` by group. Updated in place when few rows changed."""
@@ -161,7 +208,11 @@ def _add_gram(gram: Floats, features: Floats, weights: Floats) -> None:
             gram += (block * weights[chosen]) @ block.T
 
 
-class ArmsQuadratic(FactorQuadratic):
+def factor_quadratic(features: Floats, sizes: Sequence[int], coupling: Floats) -> FactorQuadratic:
+    return (_ArmsQuadratic if len(sizes) > 2 else FactorQuadratic)(features, sizes, coupling)
+
+
+class _ArmsQuadratic(FactorQuadratic):
     """For three or more groups, whose coupling is one number on its diagonal and another off it.
 
     Each group is solved by itself, and one more system joins them, so the cost is linear in them.
@@ -172,20 +223,19 @@ class ArmsQuadratic(FactorQuadratic):
         self.coupling, self.mixing = coupling, np.eye(len(sizes))
 
     def times(self, vector: Floats) -> Floats:
-        sums = self._reduce(vector[None]).reshape(len(self.groups), -1)
-        return self._expand((self.coupling @ sums).reshape(1, -1))[0]
+        return self.values(self.coupling @ self.sums(vector[None]))[0]
 
     def _small_solver(self, compliance: Floats) -> Solve:
-        shared = self.coupling[0, 1]
-        own, identity = self.coupling[0, 0] - shared, np.eye(len(self.features))
+        common = self.coupling[0, 1]
+        own, identity = self.coupling[0, 0] - common, np.eye(len(self.features))
         inverses = [cholesky_inverse(identity + own * g) for g in self._updated_grams(compliance)]
-        joining = (own + shared * len(inverses)) * identity - shared * sum(inverses)
+        joining = (own + common * len(inverses)) * identity - common * sum(inverses)
         solve_joining = cholesky_solver(joining)
 
         def solve(rows: Floats) -> Floats:
             parts = np.split(rows, len(inverses), axis=1)
             alone = [own * part @ inverse for part, inverse in zip(parts, inverses, strict=True)]
-            joint = shared * solve_joining(np.sum(alone, axis=0))
+            joint = common * solve_joining(np.sum(alone, axis=0))
             return np.hstack(
                 [a + joint @ inverse for a, inverse in zip(alone, inverses, strict=True)]
             )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -13,13 +14,17 @@ from kdbformula.solver.constraints import (
     require_feasible,
     support,
 )
+from kdbformula.solver.dual import Ascent, Dual, Streamed
 from kdbformula.solver.interior import interior_point
+from kdbformula.solver.iterative import active_set
 from kdbformula.solver.newton import newton
 from kdbformula.solver.programme import Iterate, Programme
-from kdbformula.solver.quadratic import Quadratic
+from kdbformula.solver.quadratic import Quadratic, Sketch
 from kdbformula.support.types import Floats, Mask
 
 _SIZE_WORTH_NEWTON = 500  # up to here cvxopt is quick from a cold start
+_SIZE_WORTH_ITERATING = 1_500  # with fewer weights in use, to factorise their kernel is quicker
+_ACCURACY_FOR_CVXOPT = 1e-6  # from so near, it only has to confirm the optimum
 _LEAST_RIDGE = 1e-13  # relative to the kernel: the rounding in its entries
 _STEADYING_RIDGE = 1e-11  # steadier, and moves the objective by no more than the accepted gap
 _RIDGE_FOR_NEWTON = 1e-9  # Newton's method divides by the ridge, which magnifies rounding
@@ -37,6 +42,8 @@ class Objective:
     linear: Floats
     ridge: Floats
     scale: float  # the typical size of P's diagonal
+    sketch: Sketch | None = None  # for a large P that is no factor
+    streamed: Streamed | None = None  # one more term, for `solve_streamed`
 
 
 @dataclass(frozen=True)
@@ -54,6 +61,7 @@ class Solution:
     used: Mask  # an interior point never reaches zero, so the slope says which weights are in
     reserve: Floats  # the objective's slope at each zero weight: how far it is from being used
     report: SolverReport
+    dual: Dual | None = None
 
 
 def solve(
@@ -77,7 +85,10 @@ def solve(
         usable = guess is not None and (constraints.sums @ (guess * live)).all()
         first = _with_slacks(constraints, guess if guess is not None and usable else uniform)
         ceiling = 1e3 * (objective.scale + objective.ridge.max() + programme.linear[n:].sum())
-        start = newton(programme, first, ceiling)
+        if objective.sketch and np.count_nonzero(first) > _SIZE_WORTH_ITERATING:
+            accuracy = _ACCEPTED_GAP**0.5 if quick else _ACCURACY_FOR_CVXOPT
+            start = active_set(programme, objective.sketch, first, accuracy)
+        start = start or newton(programme, first, ceiling)
     if start is None and not constraints.price:
         require_feasible(constraints)
 
@@ -88,9 +99,7 @@ def solve(
     for name, point in _attempts(programme, start, centre, quick, gap_target):
         weights, gradient = point.x[:n], programme.gradient(point)
         gap = programme.duality_gap(point, gradient)
-        violation = float(np.abs(constraints.sums @ weights - 1.0).max())
-        if not constraints.price:
-            violation = max(violation, constraints.excess(weights).max(initial=0.0))
+        violation = _violation(constraints, weights)
         accepted = _ACCEPTED_GAP * float(programme.ridge[:n] @ weights**2)
         if violation <= SATISFIED and gap <= max(accepted, floor):
             report = SolverReport(name, "optimal", point.iterations, violation, gap)
@@ -106,6 +115,31 @@ def solve(
         "badly conditioned: try a larger ridge (such as 0.003), a small tolerance (such as 0.01), "
         "fewer moments, or taming extreme covariates or sampling weights."
     )
+
+
+def solve_streamed(objective: Objective, constraints: Constraints, start: Dual | None) -> Solution:
+    """As `solve`, for a factor that cvxopt could not hold. The duality gap has the last word."""
+    term = objective.streamed
+    assert term is not None
+    live = constraints.allowed if constraints.price else support(constraints)
+    programme, n = _standard_form(objective, constraints, live), len(live)
+    ceiling = 1e3 * (objective.scale + objective.ridge.max() + programme.linear[n:].sum())
+    ascent = Ascent(programme, term, constraints.sizes, start)
+    converged, weights = ascent.run(ceiling), ascent.x[:n]
+    violation = _violation(constraints, weights)
+    if not converged or violation > max(SATISFIED, term.accepted):
+        if not constraints.price:
+            require_feasible(constraints)
+        raise SolverError("The passes over the rows did not reach a verified optimum.")
+    report = SolverReport("Newton, by blocks", "optimal", ascent.n_passes, violation, ascent.gap)
+    weights = weights / (constraints.sums @ weights @ constraints.sums)
+    reserve = np.where(live, np.maximum(-ascent.score[:n], 0.0), np.inf)
+    return Solution(weights, weights > 0, reserve, report, ascent.dual)
+
+
+def _violation(constraints: Constraints, weights: Floats) -> float:
+    missed = 0.0 if constraints.price else constraints.excess(weights).max(initial=0.0)
+    return float(max(np.abs(constraints.sums @ weights - 1.0).max(), missed))
 
 
 def _attempts(
@@ -143,9 +177,10 @@ def _standard_form(objective: Objective, constraints: Constraints, live: Mask) -
     """Give each moment that need not be exact slack variables, so that all rows are equalities."""
     n, price = len(live), constraints.price
     loose = (constraints.tolerance > 0) | (price is not None)
+    A = np.vstack([*constraints.sums, *compress(constraints.moments, ~loose)])
+    A *= live
     A, b = independent_rows(
-        np.vstack([constraints.sums, constraints.moments[~loose]]) * live,
-        np.concatenate([np.ones(len(constraints.sizes)), constraints.target[~loose]]),
+        A, np.append(np.ones(len(constraints.sizes)), constraints.target[~loose])
     )
     ridge = np.maximum(objective.ridge, _LEAST_RIDGE * objective.scale)
     caps = np.repeat(constraints.caps, constraints.sizes) if constraints.caps else np.inf

@@ -3,10 +3,12 @@
 import pickle
 from collections.abc import Callable, Sequence
 from contextlib import closing, nullcontext
+from functools import partial
 from typing import Any, TypeVar
 
+from kdbformula.support.lockstep import in_step
 from kdbformula.support.progress import progress_bar
-from kdbformula.support.runtime import blas_threads, one_at_a_time
+from kdbformula.support.runtime import blas_threads, on_one_thread, one_at_a_time
 
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
@@ -23,19 +25,23 @@ def run_tasks(
     n_jobs: int | None,
     progress: bool | None,
     label: str,
+    together: int = 1,
 ) -> list[Answer]:
-    """Return ``[work(task) for task in tasks]``. `work` may carry large arrays; tasks are small."""
+    """Return ``[work(task) for task in tasks]``. `work` may carry large arrays; tasks are small.
+
+    Each run of `together` tasks is done in step, to share its passes over a matrix.
+    """
     import joblib
     from joblib.parallel import get_active_backend
 
     n_workers = joblib.effective_n_jobs(n_jobs)
-    size = max(1, len(tasks) // max(_BATCHES, 4 * n_workers))
+    size = together * max(1, len(tasks) // (together * max(_BATCHES, 4 * n_workers)))
     backend = get_active_backend()[0]
     client = getattr(backend, "client", None)
     # joblib runs a lone worker's tasks right here.
     shared = _share(client, work) if client and n_workers > 1 else work
     calls = (
-        joblib.delayed(_run_batch)(shared, tasks[start : start + size])
+        joblib.delayed(_run_batch)(shared, tasks[start : start + size], together)
         for start in range(0, len(tasks), size)
     )
     # Dask drops a worker's copy of `work` unless it can see tasks that still need it.
@@ -67,10 +73,16 @@ def _new_parallel(n_jobs: int | None, **options: Any) -> Any:
     return parallel
 
 
-def _run_batch(work: Callable[[Task], Answer], tasks: Sequence[Task]) -> list[Answer]:
+def _run_batch(
+    work: Callable[[Task], Answer], tasks: Sequence[Task], together: int
+) -> list[Answer]:
     # One thread everywhere, because the number of threads changes the rounding.
+    work = partial(on_one_thread, work)
     with blas_threads():
-        return [work(task) for task in tasks]
+        if together == 1:
+            return [work(task) for task in tasks]
+        runs = (tasks[start : start + together] for start in range(0, len(tasks), together))
+        return [answer for run in runs for answer in in_step([partial(work, task) for task in run])]
 
 
 def _share(client: Any, work: Callable[..., Any]) -> Any:

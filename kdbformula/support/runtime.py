@@ -81,6 +81,16 @@ def blas_threads(n_rows: int = 0) -> Iterator[None]:
                     _set_threads(pool, _usual_threads.pop(scope))
 
 
+def on_one_thread(work: Callable[..., Answer], *arguments: Any) -> Answer:
+    with blas_threads():
+        return work(*arguments)
+
+
+def spare_threads() -> int:
+    """As many as BLAS may use now, which respects any limit that the user or a worker has set."""
+    return max((pool.num_threads for pool in _blas_pools()), default=1)
+
+
 def _scope(pool: Any) -> tuple[str, int]:
     """What a limit covers: one thread for MKL and OpenMP builds, and otherwise the process."""
     is_local = pool.internal_api == "mkl" or getattr(pool, "threading_layer", "") == "openmp"

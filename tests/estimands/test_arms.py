@@ -19,7 +19,7 @@ from kdbformula import (
     compare,
     kdb,
 )
-from kdbformula.solver.quadratic import ArmsQuadratic
+from kdbformula.solver.quadratic import factor_quadratic
 
 FORMULA = "y ~ arm | a + b"
 ABLE = ["kdb", "adaptive", "energy", "ipw", "cbps", "ebal", "cal_el"]
@@ -89,7 +89,7 @@ def test_arms_solved_apart_give_the_whole_systems_solution(shared):
     rng, groups = np.random.default_rng(0), np.repeat([0, 1, 2], [5, 7, 4])
     features, compliance, rows = rng.normal(size=(6, 16)), rng.random(16), rng.normal(size=(2, 16))
     coupling = 1.5 * np.eye(3) + shared
-    quadratic = ArmsQuadratic(features, (5, 7, 4), coupling)
+    quadratic = factor_quadratic(features, (5, 7, 4), coupling)
     matrix = coupling[np.ix_(groups, groups)] * (features.T @ features)
     np.testing.assert_allclose(quadratic.times(rows[0]), matrix @ rows[0])
     expected = np.linalg.solve(matrix + np.diag(1 / compliance), rows.T).T

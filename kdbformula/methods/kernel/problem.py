@@ -1,4 +1,4 @@
-"""The quadratic programme of the kernel methods, on an exact kernel or on a factor.
+"""The quadratic programme of the kernel methods, on any form of the kernel.
 
 With p and q the treated and control weights, it minimises
 
@@ -8,8 +8,7 @@ where s is the sampling weight, scaled to mean one in each group. In the deviati
 d = w − target, the first two terms are ``Σ coupling[g, h] ⟨d[g], d[h]⟩`` over the free groups.
 """
 
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,90 +16,20 @@ import numpy as np
 from kdbformula.design import Design
 from kdbformula.errors import SolverError
 from kdbformula.estimands.target import Target
-from kdbformula.kernels.bandwidth import canonical_order
-from kdbformula.kernels.kernel import Kernel
 from kdbformula.methods.contract import Options, Scheme
-from kdbformula.methods.kernel.space import kernel_points
+from kdbformula.methods.kernel.forms import Form
+from kdbformula.methods.kernel.layout import Layout
 from kdbformula.methods.kernel.survey import survey_moments
 from kdbformula.methods.moments import Conditions, infeasible_error, moment_conditions
 from kdbformula.solver.constraints import Infeasible
 from kdbformula.solver.convex import index_basis, minimize_index
-from kdbformula.solver.quadratic import ArmsQuadratic, DenseQuadratic, FactorQuadratic
-from kdbformula.solver.solve import Objective, Solution, solve
+from kdbformula.solver.dual import Dual
+from kdbformula.solver.solve import Objective, Solution, solve, solve_streamed
 from kdbformula.support import weighted
-from kdbformula.support.types import Floats, Ints
+from kdbformula.support.types import Floats
 
 _USABLE_SIZE = 10  # a relaxed fit keeps this effective sample size, or a third of a small group
 _PRICE = 10.0  # of a missed moment, relative to the objective's own size: far above its multipliers
-
-
-@dataclass(frozen=True, eq=False)
-class Layout:
-    """The rows in solver order: the free groups first, each in an order that the data fix."""
-
-    order: Ints
-    sizes: tuple[int, ...]  # of the free groups
-    coupling: Floats
-    points: Floats  # in solver order
-    scale: float  # the kernel's mean diagonal
-
-    @classmethod
-    def of(cls, design: Design, scheme: Scheme) -> "Layout":
-        points = kernel_points(design, scheme.space)
-        order, codes = canonical_order(points), design.treatment.codes
-        free, counts = scheme.target.free, np.bincount(codes)
-        # Among many arms of one size, the data and not the codes say which comes first.
-        firsts = np.unique(codes[order], return_index=True)[1] * (len(counts) > 2)
-        groups = sorted(design.treatment.all, key=lambda c: (c not in free, -counts[c], firsts[c]))
-        order = np.concatenate([order[codes[order] == code] for code in groups])
-        coupling = scheme.coupling[0] * np.eye(len(free)) + scheme.coupling[1]
-        sizes = tuple(int(counts[code]) for code in groups[: len(free)])
-        scale = float(scheme.space.kernel.diagonal(points).mean()) or 1.0
-        return cls(order, sizes, coupling, points[order], scale)
-
-    @property
-    def n_free(self) -> int:
-        return sum(self.sizes)
-
-    @property
-    def pull(self) -> Floats:
-        """How strongly each variable is drawn to the target."""
-        return np.repeat(self.coupling.sum(axis=1), self.sizes)
-
-
-class ExactKernel:
-    def __init__(self, kernel: Kernel, layout: Layout) -> None:
-        self.kernel, self.layout = kernel, layout
-        matrix = kernel.matrix(layout.points[: layout.n_free])
-        groups = [slice(*ends) for ends in pairwise(np.cumsum([0, *layout.sizes]))]
-        for g, h in np.argwhere(layout.coupling != 1):
-            matrix[groups[g], groups[h]] *= layout.coupling[g, h]
-        self.quadratic = DenseQuadratic(matrix)
-
-    def objective(self, target: Floats, ridge: Floats) -> Objective:
-        layout, linear = self.layout, np.zeros(self.layout.n_free)
-        if layout.pull.any():
-            rows, free = np.flatnonzero(target), layout.points[: layout.n_free]
-            linear = -layout.pull * self.kernel.times(free, layout.points[rows], target[rows])
-        return Objective(self.quadratic, linear, ridge, layout.scale)
-
-
-@dataclass(frozen=True, eq=False)
-class LowRankKernel:
-    """``features.T @ features + diag(residual)``, which keeps the kernel's diagonal exact."""
-
-    features: Floats
-    residual: Floats
-    layout: Layout
-
-    def objective(self, target: Floats, ridge: Floats) -> Objective:
-        layout, free = self.layout, slice(self.layout.n_free)
-        features, residual = self.features[:, free], self.residual[free]
-        embedding = (self.features @ target) @ features + residual * target[free]
-        ridge = ridge + np.repeat(layout.coupling.diagonal(), layout.sizes) * residual
-        kind = ArmsQuadratic if len(layout.sizes) > 2 else FactorQuadratic
-        quadratic = kind(features, layout.sizes, layout.coupling)
-        return Objective(quadratic, -layout.pull * embedding, ridge, layout.scale)
 
 
 def _population(design: Design, target: Target) -> Floats:
@@ -156,8 +85,9 @@ class Problem:
             self._without_survey = self.conditions
             self.conditions = self.conditions.with_exact(self.survey)
         self.guess: Floats | None = None
+        self.dual: Dual | None = None
 
-    def solve(self, kernel: ExactKernel | LowRankKernel, quick: bool = False) -> Solution:
+    def solve(self, kernel: Form, quick: bool = False) -> Solution:
         objective = kernel.objective(self.target, self.ridge)
         try:
             solution = self._solve(objective, quick)
@@ -170,7 +100,7 @@ class Problem:
                 raise infeasible_error(self.conditions, has_tolerance=True) from None
             if not self.may_relax or self.conditions.constraints.price or not self.conditions.names:
                 raise
-            self._constrain(price=self.price)
+            self.relax()
             solution = self._solve(objective, quick)
         constraints = self.conditions.constraints
         if constraints.price and not constraints.caps:
@@ -183,6 +113,13 @@ class Problem:
                 solution = self._solve(objective, quick)
         return solution
 
+    def start_from(self, solution: Solution) -> None:
+        self.guess, self.dual = solution.weights * solution.used, solution.dual
+
+    def relax(self) -> None:
+        """Let moments be missed, at a price that leaves them exact wherever they can be."""
+        self._constrain(price=self.price)
+
     def weights(self, solution: Solution) -> Floats:
         """Every row's weight, in the design's order."""
         weights = self.base.copy()
@@ -190,8 +127,11 @@ class Problem:
         return weights
 
     def _solve(self, objective: Objective, quick: bool) -> Solution:
-        solution = solve(objective, self.conditions.constraints, self.guess, quick)
-        self.guess = solution.weights * solution.used
+        if objective.streamed:
+            solution = solve_streamed(objective, self.conditions.constraints, self.dual)
+        else:
+            solution = solve(objective, self.conditions.constraints, self.guess, quick)
+        self.start_from(solution)
         return solution
 
     def _constrain(self, **changes: Any) -> None:

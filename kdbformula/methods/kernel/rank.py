@@ -1,27 +1,35 @@
-"""Choose between the exact kernel and a factor, and grow the factor until it is good enough."""
+"""Choose the kernel's form, and grow a factor until it is good enough."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kdbformula.errors import KDBError
-from kdbformula.kernels.factor import Factor
+from kdbformula.errors import KDBError, SolverError
+from kdbformula.kernels.factor import Factor, Probed
 from kdbformula.kernels.kernel import Kernel
-from kdbformula.methods.kernel.problem import ExactKernel, Layout, LowRankKernel, Problem
+from kdbformula.kernels.streamed import StreamedFactor
+from kdbformula.methods.kernel.error import Measured
+from kdbformula.methods.kernel.forms import ExactKernel, Form, LowRankKernel, StreamedKernel
+from kdbformula.methods.kernel.layout import Layout
+from kdbformula.methods.kernel.problem import Problem
 from kdbformula.solver.solve import Solution
-from kdbformula.support.types import Floats
 
 # Sizes count the reweighted rows.
-MAX_EXACT_ROWS = 20_000  # 3 GiB for the kernel, and twice that again to factor it
+MAX_EXACT_ROWS = 20_000  # 4.5 GiB for the kernel, in both precisions
 _ALWAYS_EXACT_ROWS = 1_500  # so small a kernel is cheap, and a factor would save little
-_EXACT_FALLBACK_ROWS = 12_000  # about 3 GiB in all, the most to spend unasked
+_EXACT_FALLBACK_ROWS = 16_000  # about 3 GiB in all, the most to spend unasked
 
-_FACTOR_BYTES = 9 << 28  # 2.25 GiB, which keeps a million rows under 4 GiB in all
-_REQUESTED_FACTOR_BYTES = 8 << 30  # a rank that was asked for may take about what "exact" may
+LONG_ROWS = 100_000  # of all rows; with more, a factor is streamed
+_MAX_RANK = 5_000  # that may be asked for; a Newton step costs its cube
+_STREAMED_RANK = 2_048  # the most unasked, whatever the rows: a matter of time, not of memory
+_ROWS_AT_FULL_ERROR = 1e6  # past these, the error allowed falls as the standard error does
+_ROUGH_GAP, _STREAMED_GAP = 10.0, 1e-4  # of the ridge term: to choose a rank by, and to return
+
+_FACTOR_BYTES = 9 << 28  # 2.25 GiB, for a factor that is stored
 _FACTOR_OPERATIONS = 3e11  # rows × rank²: seconds, not minutes
 _FIRST_RANK = 256  # cheap to try; it and its half show how fast the residual falls
-_RIDGE_ERROR = 0.5  # about how far weights move, relatively, when their ridge grows manyfold
+_REPLICATE_RANK = 640  # with more, resamples are quicker on an exact kernel that they share
 _SHARES = 0.93 ** np.arange(2, 60)  # of the residual, to aim for in one spell of growth
 _MARGIN = 0.9  # grow a little past the goal, so that one more solve is likely the last
 _CAUTION = 0.9  # errors fall faster than foreseen, so aim for this power of the share
@@ -29,10 +37,10 @@ _CAUTION = 0.9  # errors fall faster than foreseen, so aim for this power of the
 
 @dataclass(frozen=True, eq=False)
 class Ranked:
-    kernel: ExactKernel | LowRankKernel
+    kernel: Form
     solution: Solution
-    factor: Factor | None = None
-    error: float = 0.0
+    factor: Probed | None = None
+    measured: Measured | None = None
 
 
 def check_size(rank: int | str, n_free: int, n_rows: int) -> None:
@@ -40,72 +48,107 @@ def check_size(rank: int | str, n_free: int, n_rows: int) -> None:
     if rank == "exact" and n_free > MAX_EXACT_ROWS:
         raise KDBError(
             f"rank='exact' with {n_free:,} reweighted rows needs about "
-            f"{24 * n_free**2 / 2**30:,.0f} GiB of memory; the limit is {MAX_EXACT_ROWS:,} rows. "
+            f"{12 * n_free**2 / 2**30:,.0f} GiB of memory; the limit is {MAX_EXACT_ROWS:,} rows. "
             "Use rank='auto'."
         )
-    if isinstance(rank, int):
-        most = min(_REQUESTED_FACTOR_BYTES // (8 * n_rows), MAX_EXACT_ROWS // 4)
-        if min(rank, n_rows) > most:
-            raise KDBError(
-                f"rank={rank} needs too much memory; the limit for {n_rows:,} rows is "
-                f"rank={most}. Use that, or rank='auto'."
-            )
+    if isinstance(rank, int) and min(rank, n_rows) > _MAX_RANK:
+        raise KDBError(
+            f"rank={rank} needs too much time and memory; the limit is rank={_MAX_RANK}. "
+            "Use that, or rank='auto'."
+        )
 
 
 def solve_at_rank(
-    problem: Problem, kernel: Kernel, rank: int | str, accuracy: float, seed: int
+    problem: Problem,
+    kernel: Kernel,
+    rank: int | str,
+    accuracy: float,
+    seed: int,
+    for_resamples: bool = False,
 ) -> Ranked:
-    """Solve to within `accuracy` of the exact weights, if `rank` and memory allow."""
-    layout = problem.layout
-    if isinstance(rank, int) or layout.n_free > _ALWAYS_EXACT_ROWS:
-        ranked = _on_factor(problem, kernel, rank, accuracy, np.random.default_rng(seed))
-        if ranked is not None:
-            return ranked
-    exact = ExactKernel(kernel, layout)
+    """Solve to within `accuracy` of the exact weights, if `rank` and its limits allow."""
+    layout, rng = problem.layout, np.random.default_rng(seed)
+    n_rows, is_fixed = len(layout.points), isinstance(rank, int)
+    has_fallback = rank == "exact" or (rank == "auto" and layout.n_free <= _EXACT_FALLBACK_ROWS)
+    # Without a ridge, the weights depend on the kernel's smallest eigenvalues.
+    if has_fallback and (layout.n_free <= _ALWAYS_EXACT_ROWS or not problem.ridge.any()):
+        exact = ExactKernel(kernel, layout, None)
+        return Ranked(exact, problem.solve(exact))
+    most = rank if isinstance(rank, int) else _affordable_rank(layout, has_fallback)
+    fits = min(most, max(_FACTOR_BYTES // (8 * n_rows), 32))
+    # A stored factor is quicker to use many times, and resamples need little of it.
+    is_stored = for_resamples and fits >= (most if is_fixed else _FIRST_RANK)
+    if n_rows > LONG_ROWS and not (has_fallback or is_stored):
+        with suppress(SolverError):  # as with next to no ridge, which cvxopt can bear
+            return _streamed(problem, kernel, rank, accuracy, rng)
+    if n_rows > LONG_ROWS:
+        most = fits
+    if for_resamples and has_fallback:
+        most = min(most, _REPLICATE_RANK)
+    found = _on_factor(
+        problem, Factor(kernel, layout.points, most, rng), rank, accuracy, has_fallback
+    )
+    if isinstance(found, Ranked):
+        return found
+    exact = ExactKernel(kernel, layout, found)
     return Ranked(exact, problem.solve(exact))
 
 
-def _on_factor(
+def _streamed(
     problem: Problem, kernel: Kernel, rank: int | str, accuracy: float, rng: np.random.Generator
-) -> Ranked | None:
-    """Return None to ask for the exact kernel. The problem then has a good starting guess."""
-    layout = problem.layout
-    has_fallback = rank == "exact" or (rank == "auto" and layout.n_free <= _EXACT_FALLBACK_ROWS)
-    if has_fallback and not problem.ridge.any():
-        return None  # without a ridge, the weights depend on the kernel's smallest eigenvalues
-    most = rank if isinstance(rank, int) else _affordable_rank(layout, has_fallback)
-    factor = Factor(kernel, layout.points, most, rng)
+) -> Ranked:
+    layout, most = problem.layout, rank if isinstance(rank, int) else _STREAMED_RANK
+    # A part of the weights' error is a bias, which more rows do not shrink.
+    accuracy *= min(_ROWS_AT_FULL_ERROR / len(layout.points), 1.0) ** 0.5
+    factor = StreamedFactor(kernel, layout.points, layout.sizes + layout.fixed_sizes, most, rng)
+    factor.grow(_FIRST_RANK, problem.base[layout.order])
+    form = StreamedKernel(factor, factor.residual[0], layout, _ROUGH_GAP)
+    solution = problem.solve(form)
+    wanted = _FIRST_RANK
+    while wanted < most:
+        measured = Measured(problem, factor, solution)
+        if rank == "auto" and measured.error() <= accuracy:
+            break
+        wanted = 2 * wanted if rank == "auto" else most
+        factor.grow(wanted, measured.attention)
+    form = replace(form, residual=factor.residual[0], accepted=_STREAMED_GAP)
+    solution = problem.solve(form)
+    return Ranked(form, solution, factor, Measured(problem, factor, solution))
+
+
+def _on_factor(
+    problem: Problem, factor: Factor, rank: int | str, accuracy: float, has_fallback: bool
+) -> Ranked | LowRankKernel:
+    """To ask for the exact kernel, return its preconditioner. The problem then has a good guess."""
+    layout, most = problem.layout, factor.max_rank
     base = problem.base[layout.order]
     factor.grow(_FIRST_RANK // 2, base)
     early_residual = base @ factor.residual
     factor.grow(most if isinstance(rank, int) or most < 2 * _FIRST_RANK else _FIRST_RANK, base)
+    first = None
     while True:
         low_rank = LowRankKernel(factor.features, factor.residual.copy(), layout)
         solution = problem.solve(low_rank)
+        first = first or low_rank
         if rank == "exact":
-            return None
-        weights = np.concatenate([solution.weights, base[layout.n_free :]])
-        # Pivots are best spent where the weight is, without forgetting the other rows.
-        attention = weights + 0.25 * base
-        error_at = _weight_error(problem, factor, solution, weights, attention)
-        if error_at(1.0) <= accuracy:
-            return Ranked(low_rank, solution, factor, error_at(1.0))
-        if factor.rank == factor.max_rank:
-            return None if has_fallback else Ranked(low_rank, solution, factor, error_at(1.0))
+            return first
+        measured = Measured(problem, factor, solution)
+        if measured.error() <= accuracy or factor.rank == most:
+            is_short = has_fallback and measured.error() > accuracy
+            return first if is_short else Ranked(low_rank, solution, factor, measured)
         # Probing is far cheaper than solving, so grow to a little beyond the goal in between.
-        while error_at(1.0) > _MARGIN * accuracy and factor.rank < factor.max_rank:
-            share = next((s for s in _SHARES if error_at(s) <= accuracy), _SHARES[-1])
+        while measured.error() > _MARGIN * accuracy and factor.rank < most:
+            share = next((s for s in _SHARES if measured.error(s) <= accuracy), _SHARES[-1])
             decay = float(base @ factor.residual / early_residual)
             if has_fallback and _out_of_reach(factor, decay, share):
-                return None
-            until = share**_CAUTION * float(attention @ factor.residual)
-            factor.grow(factor.max_rank, attention, until)
-            error_at = _weight_error(problem, factor, solution, weights, attention)
+                return first
+            until = share**_CAUTION * float(measured.attention @ factor.residual)
+            factor.grow(most, measured.attention, until)
+            measured = Measured(problem, factor, solution)
 
 
 def _affordable_rank(layout: Layout, has_fallback: bool) -> int:
-    n_rows = len(layout.points)
-    most = min(_FACTOR_BYTES // (8 * n_rows), int((_FACTOR_OPERATIONS / n_rows) ** 0.5))
+    most = int((_FACTOR_OPERATIONS / len(layout.points)) ** 0.5)
     if has_fallback:
         most = min(most, 2 * layout.n_free // 3)  # beyond that the exact kernel is cheaper
     return max(most, 32)
@@ -117,42 +160,3 @@ def _out_of_reach(factor: Factor, decay: float, share: float) -> bool:
         return False
     power = np.log(decay) / np.log(factor.rank / (_FIRST_RANK // 2))
     return bool((3 * factor.max_rank / factor.rank) ** power > share)
-
-
-def _weight_error(
-    problem: Problem, factor: Factor, solution: Solution, weights: Floats, attention: Floats
-) -> Callable[[float], float]:
-    """Estimate ‖exact weights − weights‖ / ‖weights‖, were the residual cut to a given share.
-
-    The imbalance that the factor misses is a force on each weight, resisted by the ridge and by
-    the missed part of the kernel itself. The relative error is also the typical change in an
-    estimate, in standard errors. benchmarks/speed.py sets it beside the true error.
-    """
-    layout = problem.layout
-    position, n_groups = np.arange(len(weights)), len(layout.sizes)
-    groups = np.searchsorted(np.cumsum(layout.sizes), position, side="right")
-    # Each free group's column is the imbalance that pushes on it, over its own coupling.
-    gaps = (groups[:, None] == np.arange(n_groups)) * weights[:, None] - problem.target[:, None]
-    mixing = layout.coupling / layout.coupling[0, 0]
-    if n_groups == 2 and layout.n_free == len(weights):  # the pull to the target is slight
-        mixing = np.array([[1.0, -1.0], [-1.0, 1.0]])
-    probe = factor.probe(gaps @ mixing, attention * (position < layout.n_free))
-    if probe is None:
-        return lambda share: 0.0
-    rows, coupling = probe.rows, layout.coupling[0, 0]
-    force = -coupling * probe.missed[np.arange(len(rows)), groups[rows]]
-    # The coherence gives a mean eigenvalue that leans to the large ones; a quarter is typical.
-    residual = coupling * factor.residual[: layout.n_free]
-    eigenvalue = probe.coherence * residual.sum(where=solution.used)
-    stiffness = residual[rows] + eigenvalue / 4
-    # A coherent residual is nothing like its diagonal, which then acts as an unwanted ridge.
-    unwanted = _RIDGE_ERROR * eigenvalue / (eigenvalue + residual[rows].mean()) * solution.weights
-
-    def error_at(share: float) -> float:
-        move = (share * force - solution.reserve[rows]) / (problem.ridge[rows] + share * stiffness)
-        move = np.maximum(move, -weights[rows])
-        smoothing = unwanted * share * residual / (problem.ridge + share * residual + 1e-300)
-        squared = max(np.mean(move**2 / probe.chances), smoothing @ smoothing)
-        return float(np.sqrt(squared / (weights @ weights)))
-
-    return error_at

@@ -6,17 +6,20 @@ import numpy as np
 
 from kdbformula.design import Design
 from kdbformula.errors import AccuracyWarning
-from kdbformula.estimands.contrasts import Contrasts
 from kdbformula.kernels.embedding import EXACT_ROWS
 from kdbformula.methods.contract import Approximation, Options, Scheme, Weighting
+from kdbformula.methods.kernel.error import Measured
+from kdbformula.methods.kernel.forms import ExactKernel
+from kdbformula.methods.kernel.layout import Layout
 from kdbformula.methods.kernel.notes import kernel_notes
-from kdbformula.methods.kernel.problem import Layout, Problem
+from kdbformula.methods.kernel.problem import Problem
 from kdbformula.methods.kernel.rank import Ranked, check_size, solve_at_rank
 from kdbformula.methods.kernel.survey import survey_notes, unexplained_weights
 from kdbformula.methods.moments import missed_moments, relaxation_warning
+from kdbformula.solver.constraints import SATISFIED
 from kdbformula.support.types import Floats
 
-# Relative errors of the weights, which are also typical errors of an estimate in standard errors.
+# Relative errors of the weights. As noise, they move an estimate by that many standard errors.
 _ACCURACY = 0.05
 _ACCURACY_TO_WARN = 0.2
 _REPLICATE_ACCURACY = 0.25  # independent noise of this size changes a standard error by 3%
@@ -44,8 +47,10 @@ class KernelPath:
         options, scheme = self.options, replace(self.scheme, ridge=ridge)
         problem = Problem(self.design, options, scheme, self.layout)
         if self._ranked and max(ridge) >= self._least_ridge:
-            problem.guess = self._ranked.solution.weights * self._ranked.solution.used
-            self._ranked = replace(self._ranked, solution=problem.solve(self._ranked.kernel))
+            problem.start_from(self._ranked.solution)
+            solution, factor = problem.solve(self._ranked.kernel), self._ranked.factor
+            measured = Measured(problem, factor, solution) if factor else None
+            self._ranked = replace(self._ranked, solution=solution, measured=measured)
         else:
             self._ranked = None  # free one factor before making the next
             self._ranked = solve_at_rank(
@@ -70,16 +75,10 @@ def _weighting(
             notes.append(relaxation_warning(problem.conditions, description))
 
     approximation = None
-    if factor := ranked.factor:
-        approximation = Approximation(factor.rank, ranked.error)
-        if len(weights) > EXACT_ROWS:  # measured now, while the factor is at hand
-            contrasts = Contrasts.for_balance(design.treatment)
-            before, after = (
-                max(map(factor.squared_norm, contrasts.of_weights(stage)[:, layout.order])) ** 0.5
-                for stage in (problem.base, weights)
-            )
-            approximation = replace(approximation, distances=(before, after))
-        if ranked.error > _ACCURACY_TO_WARN:
+    if ranked.factor and (measured := ranked.measured):
+        distances = measured.distances if len(weights) > EXACT_ROWS else None
+        approximation = Approximation(ranked.factor.rank, measured.error(), distances)
+        if approximation.error > _ACCURACY_TO_WARN:
             notes.append(_approximation_warning(approximation, options))
     report = ranked.solution.report
     return Weighting(weights, report, (), scheme, approximation, relaxed, tuple(notes))
@@ -93,24 +92,33 @@ class KernelRefitter:
         self.layout = Layout.of(design, scheme)
         problem = Problem(design, options, scheme, self.layout)
         ranked = solve_at_rank(
-            problem, scheme.space.kernel, options.rank, _REPLICATE_ACCURACY, options.seed
+            problem, scheme.space.kernel, options.rank, _REPLICATE_ACCURACY, options.seed, True
         )
-        self.kernel, self.guess = ranked.kernel, problem.guess
+        self.kernel, self.start = ranked.kernel, ranked.solution
+        self.is_relaxed = problem.conditions.constraints.price is not None
+        self.shares_passes = isinstance(self.kernel, ExactKernel) and bool(self.kernel.coarse)
         self.is_coarse = ranked.factor is not None
 
     def __call__(self, counts: Floats) -> tuple[Floats, bool]:
         """The total weight of each row's copies, and whether moments had to be relaxed."""
         problem = Problem(self.design, self.options, self.scheme, self.layout, counts)
-        problem.guess = self.guess
-        weights = problem.weights(problem.solve(self.kernel, quick=True))
-        return weights, problem.conditions.constraints.price is not None
+        problem.start_from(self.start)
+        if self.is_relaxed and not len(problem.survey):
+            problem.relax()
+        solution, constraints = (
+            problem.solve(self.kernel, quick=True),
+            problem.conditions.constraints,
+        )
+        missed = constraints.price and constraints.excess(solution.weights).max() > SATISFIED
+        return problem.weights(solution), bool(missed)
 
 
 def _approximation_warning(approximation: Approximation, options: Options) -> AccuracyWarning:
     limit = "the requested rank" if isinstance(options.rank, int) else "the most that is affordable"
     return AccuracyWarning(
         f"A kernel of rank {approximation.rank}, {limit}, is not enough to match the exact one: "
-        f"the weights differ by about {approximation.error:.0%}, which typically moves an "
-        f"estimate by {approximation.error:.1f} standard errors. Moment constraints still hold. "
+        f"the weights differ by about {approximation.error:.0%}. As noise, that moves an "
+        f"estimate by about {approximation.error:.1f} standard errors. It may also leave a larger "
+        "bias, which only the analytic standard error allows for. Moment constraints still hold. "
         "A larger rank, ridge or bandwidth, or fewer covariates, would narrow the difference."
     )

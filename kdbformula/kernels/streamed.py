@@ -1,0 +1,85 @@
+"""A factor of the kernel for long data: pivots are chosen on a pool of rows, and serve them all.
+
+What a factor misses biases an effect only along the directions in which the groups differ. So
+half of the pivots are rows drawn in towards those directions, where they buy a far higher degree
+of polynomial. Any point is a valid pivot: the features stay within the kernel's own space.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kdbformula.kernels.factor import Factor, Probe
+from kdbformula.kernels.kernel import Kernel
+from kdbformula.kernels.passes import Passes
+from kdbformula.support.sampling import long_tailed, spread_sample
+from kdbformula.support.types import Floats
+
+_POOL_ROWS = 8_000  # about four times the usual rank
+_PLAIN_RANK = 300  # with so few pivots, every direction still needs its low degrees
+_LEAST_SHRINK = 0.2  # what is kept of a direction in which the groups are alike
+_MOST_ROWS = 200_000  # from which those directions are found
+
+
+class StreamedFactor(Passes):
+    """Within each group, the rows come from the centre outwards."""
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        points: Floats,
+        sizes: Sequence[int],
+        max_rank: int,
+        rng: np.random.Generator,
+    ) -> None:
+        super().__init__(kernel, points, sizes)
+        shares = np.concatenate([long_tailed(size) for size in sizes])
+        self._rows, self._chances = spread_sample(shares, max(_POOL_ROWS, 2 * max_rank), rng)
+        pool = points[self._rows]
+        if kernel.shape == "gaussian":  # a rougher kernel's features are local, not polynomial
+            pool = np.vstack([pool, _drawn_in(kernel, pool[::2], points, sizes)])
+        self._pool = Factor(kernel, pool, max_rank, rng)
+        self.residual: Floats = np.zeros(len(points))  # its mean stands in for each row's
+
+    def grow(self, rank: int, attention: Floats) -> None:
+        pool, n_rows = self._pool, len(self._rows)
+        own, n_drawn = attention[self._rows] / self._chances, len(pool.points) - n_rows
+        # The root leaves far rows more pivots than their number alone would get.
+        plain = np.pad(own * np.sqrt(self._chances), (0, n_drawn))
+        pool.grow(min(rank, max((pool.rank + rank) // 2, _PLAIN_RANK)), plain)
+        pool.grow(rank, np.append(1e-3 * plain[:n_rows], plain[: 2 * n_drawn : 2]))
+        self.follow(pool)
+        self.residual = np.full(len(self.points), np.average(pool.residual[:n_rows], weights=own))
+
+    def probe(self, vectors: Floats, attention: Floats) -> Probe:
+        pool, own = self._pool, attention[self._rows] / self._chances
+        picks, chances, coherence = pool.sample(np.pad(own, (0, len(pool.points) - len(own))))
+        sums = self.kernel_sums(np.vstack([self._pivots, pool.points[picks]]), vectors)
+        captured = self._inverse @ sums[: self.rank]
+        images = sums[self.rank :] - pool.features[:, picks].T @ captured
+        rows, chances = self._rows[picks], chances * self._chances[picks]
+        return Probe(rows, chances, pool.residual[picks], captured, images, coherence)
+
+
+def _drawn_in(kernel: Kernel, rows: Floats, points: Floats, sizes: Sequence[int]) -> Floats:
+    """`rows`, shrunk along the directions in which the groups' first two moments agree."""
+    widths = np.broadcast_to(kernel.bandwidth, kernel.split(rows)[0].shape[1])
+    columns, step = np.flatnonzero(np.isfinite(widths)), len(points) // _MOST_ROWS + 1
+    groups = [
+        group[:: step if len(group) > 1_000 * step else 1, columns] / widths[columns]
+        for group in np.split(points, np.cumsum(sizes)[:-1])
+    ]
+    firsts = np.array([group.mean(axis=0) for group in groups])
+    seconds = np.array([group.T @ group / len(group) for group in groups])
+    spread = seconds.mean(axis=0)
+    inverse = np.linalg.pinv(spread + 0.1 * spread.diagonal().mean() * np.eye(len(spread)))
+    # The mean squared gradient of a quadratic discriminant between the groups.
+    slopes = (firsts - firsts.mean(axis=0)) @ inverse
+    bends = inverse @ (seconds - spread) @ inverse
+    needs, axes = np.linalg.eigh(slopes.T @ slopes + np.sum(bends @ spread @ bends, axis=0))
+    kept = np.maximum(np.abs(needs) / (needs[-1] or 1.0), _LEAST_SHRINK**2.5) ** 0.4
+    moved = rows.copy()
+    moved[:, columns] = (
+        (rows[:, columns] / widths[columns]) @ (axes * kept) @ axes.T * widths[columns]
+    )
+    return moved

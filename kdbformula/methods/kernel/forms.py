@@ -1,0 +1,92 @@
+"""The three forms of a kernel, each as the solver takes it: exact, a factor, or streamed."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from kdbformula.kernels.kernel import Kernel
+from kdbformula.kernels.passes import Passes
+from kdbformula.methods.kernel.layout import Layout
+from kdbformula.solver.dual import Streamed
+from kdbformula.solver.quadratic import (
+    DenseQuadratic,
+    FactorQuadratic,
+    NoQuadratic,
+    Sketch,
+    factor_quadratic,
+)
+from kdbformula.solver.solve import Objective
+from kdbformula.support.lockstep import shared
+from kdbformula.support.types import Floats
+
+
+class ExactKernel:
+    """`coarse` is the preconditioner, for a kernel too large to factorise."""
+
+    def __init__(self, kernel: Kernel, layout: Layout, coarse: "LowRankKernel | None") -> None:
+        self.kernel, self.layout, self.coarse = kernel, layout, coarse
+        matrix = kernel.matrix(layout.points[: layout.n_free])
+        groups = [slice(*ends) for ends in pairwise(np.cumsum([0, *layout.sizes]))]
+        for g, h in np.argwhere(layout.coupling != 1):
+            matrix[groups[g], groups[h]] *= layout.coupling[g, h]
+        self.quadratic = DenseQuadratic(matrix)
+
+    def objective(self, target: Floats, ridge: Floats) -> Objective:
+        layout, linear, sketch = self.layout, np.zeros(self.layout.n_free), None
+        if layout.pull.any():
+            linear = -layout.pull * shared(self._embed, target)
+        if self.coarse:
+            sketch = Sketch(
+                self.coarse.quadratic(), self.coarse.diagonal, self.quadratic.rough_times
+            )
+        return Objective(self.quadratic, linear, ridge, layout.scale, sketch)
+
+    def _embed(self, targets: Floats) -> Floats:
+        rows, points = np.unique(np.nonzero(targets)[0]), self.layout.points
+        return self.kernel.times(points[: self.layout.n_free], points[rows], targets[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class LowRankKernel:
+    """``features.T @ features + diag(residual)``, which keeps the kernel's diagonal exact."""
+
+    features: Floats
+    residual: Floats
+    layout: Layout
+
+    @property
+    def diagonal(self) -> Floats:
+        layout = self.layout
+        return np.repeat(layout.coupling.diagonal(), layout.sizes) * self.residual[: layout.n_free]
+
+    def quadratic(self) -> FactorQuadratic:
+        layout = self.layout
+        return factor_quadratic(self.features[:, : layout.n_free], layout.sizes, layout.coupling)
+
+    def objective(self, target: Floats, ridge: Floats) -> Objective:
+        layout, free = self.layout, slice(self.layout.n_free)
+        embedding = (self.features @ target) @ self.features[:, free]
+        linear = -layout.pull * (embedding + self.residual[free] * target[free])
+        return Objective(self.quadratic(), linear, ridge + self.diagonal, layout.scale)
+
+
+@dataclass(frozen=True, eq=False)
+class StreamedKernel:
+    """A factor that is never stored, with one residual for every row."""
+
+    passes: Passes
+    residual: float
+    layout: Layout
+    accepted: float  # the duality gap, over the ridge term
+
+    def objective(self, target: Floats, ridge: Floats) -> Objective:
+        layout = self.layout
+        linear = -layout.pull * self.residual * target[: layout.n_free]
+        embedding = self.passes.sums(target) if layout.pull.any() else np.zeros(self.passes.rank)
+        term = Streamed(self.passes, layout.coupling, embedding, self.accepted)
+        ridge = ridge + layout.coupling[0, 0] * self.residual
+        return Objective(NoQuadratic(), linear, ridge, layout.scale, streamed=term)
+
+
+Form = ExactKernel | LowRankKernel | StreamedKernel

@@ -1,0 +1,111 @@
+"""An active-set method for a kernel that is too large to factorise at each step.
+
+Each step takes a few conjugate-gradient iterations, with a factor of the kernel as preconditioner
+and products in float32. Once the support is still, float64 gradients refine and check the answer.
+"""
+
+import numpy as np
+
+from kdbformula.solver.newton import restore_rank
+from kdbformula.solver.programme import Iterate, Programme, StepSolver
+from kdbformula.solver.quadratic import Sketch
+from kdbformula.solver.steps import FactorSteps
+from kdbformula.support.progress import tick
+from kdbformula.support.types import Floats, Mask
+
+_MAX_STEPS = 30  # ends a search that cycles, so that Newton's method can take over
+_MAX_PRODUCTS = 150  # in one step
+# The error to leave, as a share of the step: while the support moves, and once it hardly does.
+_LOOSE, _TIGHT = 0.2, 1e-3
+
+
+def active_set(
+    programme: Programme, sketch: Sketch, guess: Floats, accuracy: float
+) -> Iterate | None:
+    """Return a point whose gradient is within `accuracy` of the ridge's own, or None."""
+    lower, upper = programme.lower, programme.upper
+    search, steps = _Search(programme, sketch, guess), FactorSteps(sketch.factor, programme.A)
+    free = (lower < search.x) & (search.x < upper)
+    n_changed = len(free)
+    for count in range(1, _MAX_STEPS + 1):
+        tick(f"solving for the weights, step {count}")
+        if n_changed:
+            score = programme.ridge * search.x - search.gradient
+            if (restored := restore_rank(programme, search.x, score, free)) is None:
+                return None
+            free = restored[1]
+            try:
+                precondition = steps(free / search.stiffness)
+            except np.linalg.LinAlgError:
+                return None
+        is_settling = 100 * n_changed < len(free)
+        share = _TIGHT if not n_changed else 0.1 * _LOOSE if is_settling else _LOOSE
+        search.descend(precondition, free, share, accuracy / 2)
+        if is_settling:
+            search.refresh()
+        x, inward = search.x, np.where(search.x <= lower, -1.0, 1.0) * search.gradient > 0
+        before, free = free, np.where(free, (lower < x) & (x < upper), inward & (lower < upper))
+        n_changed = int(np.count_nonzero(free != before))
+        is_close = search.error(free) <= accuracy and np.abs(search.shortfall).max() < 1e-11
+        if is_settling and is_close and not n_changed:
+            return Iterate(x, search.multipliers, count)
+        search.clip()
+    return None
+
+
+class _Search:
+    """A point, and the gradient of its Lagrangian."""
+
+    def __init__(self, programme: Programme, sketch: Sketch, guess: Floats) -> None:
+        self.programme, self.sketch = programme, sketch
+        self.stiffness = programme.ridge.copy()
+        self.stiffness[: programme.n_weights] += sketch.diagonal
+        self.x = np.clip(guess, programme.lower, programme.upper)
+        self.multipliers = np.zeros(len(programme.A))
+        self.refresh()
+
+    @property
+    def shortfall(self) -> Floats:
+        return self.programme.b - self.programme.A @ self.x
+
+    def error(self, free: Mask) -> float:
+        n = self.programme.n_weights
+        moves = (self.gradient / self.programme.ridge)[:n][free[:n]]
+        return float(np.linalg.norm(moves) / np.linalg.norm(self.x[:n]))
+
+    def refresh(self) -> None:
+        self.gradient = self.programme.gradient(Iterate(self.x, self.multipliers, 0))
+
+    def clip(self) -> None:
+        clipped = np.clip(self.x, self.programme.lower, self.programme.upper)
+        if (clipped != self.x).any():
+            self.x, self.gradient = clipped, self.gradient + self._times(clipped - self.x)
+
+    def descend(self, precondition: StepSolver, free: Mask, share: float, enough: float) -> None:
+        """Conjugate gradients on the free variables.
+
+        The first step meets the constraints, and the preconditioner makes the others keep them.
+        """
+        A, n, start = self.programme.A, self.programme.n_weights, self.x
+        step, change = precondition(-self.gradient, self.shortfall)
+        self.x, self.multipliers = start + step, self.multipliers + change
+        self.gradient += self._times(step) - change @ A
+        direction, last = np.zeros_like(step), np.inf
+        for _ in range(_MAX_PRODUCTS):
+            descent, change = precondition(-self.gradient, np.zeros(len(A)))
+            self.multipliers += change
+            self.gradient -= change @ A
+            size = -float(self.gradient @ descent)
+            travelled = self.stiffness[:n] @ (self.x - start)[:n] ** 2
+            if size <= share**2 * travelled or self.error(free) <= enough:
+                break
+            direction = descent + size / last * direction
+            product = self._times(direction)
+            length, last = size / float(direction @ product), size
+            self.x += length * direction
+            self.gradient += length * product
+
+    def _times(self, vector: Floats) -> Floats:
+        n, product = self.programme.n_weights, self.programme.ridge * vector
+        product[:n] += self.sketch.rough_times(vector[:n])
+        return product
