@@ -1,9 +1,7 @@
-"""Speed and memory, as ratios to dense cvxopt within one run. About ten minutes."""
+"""Speed and memory, as ratios to dense cvxopt within one run. About 45 minutes."""
 
 import argparse
-import cProfile
 import multiprocessing
-import pstats
 import resource
 import subprocess
 import sys
@@ -39,6 +37,24 @@ def draw(n, kind="normal", seed=0):
         x = 1.0 * (x > 0.3)
     elif kind == "mixed":
         x = np.hstack([np.exp(x[:, :5]), x[:, 5:] > 0.5])
+    return pd.DataFrame(x).add_prefix("x").assign(treat=treat, y=y)
+
+
+def curved(n, seed=0):
+    """Ten covariates. Both the treatment and the outcome depend on a square; the effect is 1."""
+    rng = np.random.default_rng([seed, n])
+    data = pd.DataFrame({f"x{j}": rng.normal(size=n) for j in range(10)})
+    data["treat"] = rng.random(n) < 1 / (1 + np.exp(-0.35 * (data.x0**2 - 1) - 0.4 * data.x1))
+    data["y"] = data.x0**2 + data.x1 + data.treat + rng.normal(size=n)
+    return data
+
+
+def wide(n, seed=0):
+    """Eighty independent covariates: the hardest case for a low rank."""
+    rng = np.random.default_rng([seed, n])
+    x = rng.normal(size=(n, 80))
+    treat = rng.random(n) < 1 / (1 + np.exp(-0.3 * x[:, :8].sum(axis=1)))
+    y = x[:, 0] + np.sin(x[:, 1]) + treat + rng.normal(size=n)
     return pd.DataFrame(x).add_prefix("x").assign(treat=treat, y=y)
 
 
@@ -128,6 +144,27 @@ def against_released():
     show("The default fit against the first release", pd.DataFrame(rows, columns=columns))
 
 
+def wide_against_released():
+    call = "fit = kdb('y ~ treat | .', data, progress=False{})"
+    cases = {f"ACIC {number}": acic_data.load(number)[0] for number in (1, 2, 3)}
+    rows = []
+    with timer(released=False) as now, timer(released=True) as then:
+        for name, data in (cases | {"Normal, 5,000 by 80": wide(5_000)}).items():
+            learned = [
+                min(run(call.format(option), data) for _ in range(2))
+                for run, option in ((now, ", method='adaptive'"), (then, ", tune='outcome'"))
+            ]
+            new, old = best_times(now, then, call.format(""), data, 3)
+            resample = "fit.bootstrap({}, progress=False)"
+            # The release is too slow for many, so its setting up is taken out. Ours is left in.
+            few, more = (then(resample.format(count), data) for count in (2, 5))
+            each, old_each = now(resample.format(32), data) / 32, (more - few) / 3
+            pairs = (old, new), (old_each, each), learned
+            rows.append([name, *(f"{a:.2f} / {b:.2f} = {a / b:.1f}" for a, b in pairs)])
+    columns = ["Data", "Fit: then / now", "Replicate: then / now", "Adaptive / tuned then"]
+    show("The ATE on wide data against the first release, s", pd.DataFrame(rows, columns=columns))
+
+
 def against_exact():
     cases = {
         f"{kind}, N = {n:,}": (FORMULA, [draw(n, kind, seed) for seed in range(1, 4)])
@@ -150,32 +187,38 @@ def against_exact():
     show(title, pd.DataFrame(rows, columns=columns))
 
 
-def in_own_process(n, estimand):
+def in_own_process(make, n, estimand):
     warnings.simplefilter("ignore", KDBWarning)
     fit(draw(2_000))
-    data = draw(n)
-    seconds, result = timed(lambda: fit(data, estimand))
+    data = make(n)
+    seconds, result = timed(lambda: fit(data, estimand), 3 if n <= 5_000 else 1)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     if sys.platform == "linux":  # there ru_maxrss is inherited from the parent
         with open("/proc/self/status") as status:
             peak = 1024 * next(int(line.split()[1]) for line in status if "VmHWM" in line)
-    shown = timed(lambda: (result.summary(), result.report()))[0]
-    return seconds, peak / 2**30, shown, *rank_and_error(result), result.estimate, result.se
+    errors = f"{result.estimate:.5f} ({result.se:.5f})", f"{(result.estimate - 1) / result.se:+.1f}"
+    return seconds, f"{peak / 2**30:.2f}", *rank_and_error(result), *errors
 
 
-def large_samples():
-    rows, unit = [], baseline(10_000)[0]
-    for estimand in ("ATT", "ATE"):
-        for n in (100_000, 1_000_000):
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                seconds, peak, shown, *rank, estimate, se = pool.apply(
-                    in_own_process, (n, estimand)
-                )
-            numbers = f"{seconds:.1f}", f"{seconds / unit:.2f}", f"{peak:.2f}", f"{shown:.1f}"
-            rows.append([estimand, f"{n:,}", *numbers, *rank, f"{estimate:.4f} ({se:.4f})"])
-    columns = ["Estimand", "N", "kdb(), s", "Baselines at 10,000", "Peak GiB", "Report, s"]
-    columns += ["Rank", "Reported error", "Estimate of 1 (SE)"]
-    show("Large samples", pd.DataFrame(rows, columns=columns))
+def growing(title, make, sizes, estimands):
+    rows = []
+    for estimand, n in product(estimands, sizes):
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            seconds, *rest = pool.apply(in_own_process, (make, n, estimand))
+        rows.append([estimand, f"{n:,}", f"{seconds:.1f}", *rest])
+        print(*rows[-1], file=sys.stderr)
+    columns = ["Estimand", "N", "kdb(), s", "Peak GiB", "Rank", "Reported error"]
+    show(title, pd.DataFrame(rows, columns=[*columns, "Estimate of 1 (SE)", "Error, SEs"]))
+
+
+def long_data():
+    title = f"Long data; dense cvxopt takes {baseline(10_000)[0]:.1f} s for the ATT at 10,000"
+    growing(title, curved, (100_000, 1_000_000, 10_000_000), ["ATT"])
+    growing("Long data", curved, (100_000, 1_000_000), ["ATE"])
+
+
+def wide_data():
+    growing("Eighty columns", wide, (5_000, 50_000), ["ATT", "ATE"])
 
 
 def bootstrap():
@@ -200,44 +243,15 @@ def import_time():
     print(f"\nimport kdbformula: {ours:.2f} s, {ours / theirs:.2f}× import pandas")
 
 
-def profile():
-    square = np.random.default_rng(0).normal(size=(3_000, 3_000))
-    peak = 2 * 3_000**3 / timed(lambda: square @ square, 3)[0]
-    rows = []
-    for n in (10_000, 1_000_000):
-        data, profiler = draw(n), cProfile.Profile()
-        result = profiler.runcall(fit, data)
-        seconds = {key[2]: value[3] for key, value in pstats.Stats(profiler).stats.items()}
-        weighting = result._analysis.weighting
-        rank, used = weighting.approximation.rank, (weighting.weights[~data.treat] > 0).sum()
-        factoring = seconds["solve_at_rank"] - seconds["_solve"]
-        stages = {
-            "Design": seconds["build_design"],
-            "Factor": factoring,
-            "Gram matrices": seconds["_updated_grams"],
-            "Rest of the solver": seconds["_solve"] - seconds["_updated_grams"],
-            "Standard error": seconds["estimate_effect"],
-        }
-        stages["Other"] = seconds["kdb"] - sum(stages.values())
-        row = {"N": f"{n:,}"} | {k: f"{v / seconds['kdb']:.0%}" for k, v in stages.items()}
-        # Only the operations that the final rank cannot do without are counted.
-        row["Factor rate"] = f"{n * rank**2 / factoring / peak:.0%}"
-        row["Gram rate"] = f"{used * rank**2 / seconds['_updated_grams'] / peak:.0%}"
-        rows.append(row)
-    title = (
-        f"Where the time goes; rates are shares of matrix multiplication's {peak / 1e9:.0f} GFLOP/s"
-    )
-    show(title, pd.DataFrame(rows))
-
-
 STUDIES = {
     "baseline": against_baseline,
     "released": against_released,
     "exact": against_exact,
-    "large": large_samples,
+    "acic": wide_against_released,
+    "wide": wide_data,
+    "long": long_data,
     "bootstrap": bootstrap,
     "import": import_time,
-    "profile": profile,
 }
 
 if __name__ == "__main__":

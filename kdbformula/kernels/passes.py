@@ -38,8 +38,13 @@ class Passes:
 
     def values(self, coefficients: Floats) -> Floats:
         """``L.T @ coefficients``."""
-        given = self.kernel, self._pivots, self._inverse.T @ coefficients
-        parts = self.blocks.map(_values, lambda rows, group: given, self._label)
+        return self.kernel_values(self._pivots, [self._inverse.T @ coefficients])
+
+    def kernel_values(self, centres: Floats, coefficients: Sequence[Floats]) -> Floats:
+        """``kernel(points, centres)`` times each group's own coefficients."""
+        parts = self.blocks.map(
+            _values, lambda rows, group: (self.kernel, centres, coefficients[group]), self._label
+        )
         return np.concatenate([part[2] for part in parts])
 
     def sums(self, vectors: Floats) -> Floats:
@@ -108,7 +113,7 @@ class Passes:
 
     @property
     def _label(self) -> str:
-        return f"passing over the rows, rank {self.rank}"
+        return "passing over the rows" + f", rank {self.rank}" * bool(self.rank)
 
 
 def _kernel_sums(points: Floats, kernel: Kernel, centres: Floats, vectors: Floats) -> Floats:

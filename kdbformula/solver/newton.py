@@ -21,7 +21,7 @@ _ROUGH, _MAX_REPEATS = 1e-2, 4
 # The relative distance between z and the variables that it implies. With many rows or a tiny ridge
 # rounding stops it above the first figure, and the caller's duality gap has the last word.
 _CONVERGED, _STALLED = 1e-6, 1e-4
-_FEW_CONSTRAINTS = 24  # with no more, they cost little at each step, and seldom lose their rank
+_FEW_CONSTRAINTS = 24  # with no more, they seldom lose their rank
 _LEAST_RIDGE = 1e-5  # with less, `FactorSteps` loses too many digits
 
 
@@ -38,7 +38,7 @@ def newton(programme: Programme, guess: Floats, ceiling: float) -> Iterate | Non
     for iteration in range(1, _MAX_ITERATIONS + 1):
         tick(f"solving for the weights, step {iteration}")
         if solved_for is None or (free != solved_for).any():
-            if len(A) > _FEW_CONSTRAINTS:
+            if len(A) > _FEW_CONSTRAINTS or len(z) > programme.n_weights:
                 if (restored := restore_rank(programme, x, score, free)) is None:
                     return None
                 change, free = restored
@@ -86,12 +86,9 @@ def newton(programme: Programme, guess: Floats, ceiling: float) -> Iterate | Non
 
 
 def _steps(programme: Programme) -> Callable[[Floats], StepSolver]:
-    quadratic, is_steep = (
-        programme.quadratic,
-        programme.ridge[: programme.n_weights].min() > _LEAST_RIDGE,
-    )
-    if isinstance(quadratic, FactorQuadratic) and is_steep and len(programme.A) > _FEW_CONSTRAINTS:
-        return FactorSteps(quadratic, programme.A)
+    is_steep = programme.ridge[: programme.n_weights].min() > _LEAST_RIDGE
+    if isinstance(programme.quadratic, FactorQuadratic) and is_steep:
+        return FactorSteps(programme.quadratic, programme.A)
     return programme.step_solver
 
 
@@ -103,12 +100,15 @@ def restore_rank(
     The multipliers move where no free variable feels it, until a bound one is about to, as in
     the dual simplex method. Return their change and the free variables, or None if none can help.
     """
+    from scipy.linalg import lapack
+
     A, free, change = programme.A, free.copy(), np.zeros(len(programme.A))
     parts = (A[:, at : at + 65_536][:, free[at : at + 65_536]] for at in range(0, len(x), 65_536))
-    sizes, axes = np.linalg.eigh(sum(part @ part.T for part in parts))
-    null = axes[:, sizes < 1e-12 * sizes[-1]].T
-    if not len(null):
+    gram = sum(part @ part.T for part in parts)
+    if lapack.dpstrf(gram, tol=1e-12 * np.trace(gram))[2] == len(A):
         return change, free
+    sizes, axes = np.linalg.eigh(gram)
+    null = axes[:, sizes < 1e-12 * sizes[-1]].T
     shortfall, pushes = programme.b - A @ x, null @ A
     at_lower, may_move = x <= programme.lower, programme.lower < programme.upper
     margin = np.where(at_lower, 1.0, -1.0) * (programme.ridge * x - score)

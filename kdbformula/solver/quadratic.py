@@ -78,6 +78,21 @@ class DenseQuadratic:
 
 
 @dataclass(frozen=True, eq=False)
+class ProductQuadratic:
+    """A P too large to hold, which only an iterative solver can use."""
+
+    product: Callable[[Floats], Floats]  # with a vector, or with each of several columns
+
+    def times(self, vector: Floats) -> Floats:
+        return shared(self.product, vector)
+
+    rough_times = times
+
+    def solver(self, compliance: Floats) -> Solve:
+        raise np.linalg.LinAlgError("The matrix is too large to factorise.")
+
+
+@dataclass(frozen=True, eq=False)
 class Sketch:
     """What an iterative solver needs: P is about ``factor + diag(diagonal)``."""
 

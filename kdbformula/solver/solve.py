@@ -19,7 +19,7 @@ from kdbformula.solver.interior import interior_point
 from kdbformula.solver.iterative import active_set
 from kdbformula.solver.newton import newton
 from kdbformula.solver.programme import Iterate, Programme
-from kdbformula.solver.quadratic import Quadratic, Sketch
+from kdbformula.solver.quadratic import ProductQuadratic, Quadratic, Sketch
 from kdbformula.support.types import Floats, Mask
 
 _SIZE_WORTH_NEWTON = 500  # up to here cvxopt is quick from a cold start
@@ -85,7 +85,8 @@ def solve(
         usable = guess is not None and (constraints.sums @ (guess * live)).all()
         first = _with_slacks(constraints, guess if guess is not None and usable else uniform)
         ceiling = 1e3 * (objective.scale + objective.ridge.max() + programme.linear[n:].sum())
-        if objective.sketch and np.count_nonzero(first) > _SIZE_WORTH_ITERATING:
+        is_held = not isinstance(objective.quadratic, ProductQuadratic)
+        if objective.sketch and np.count_nonzero(first) > _SIZE_WORTH_ITERATING * is_held:
             accuracy = _ACCEPTED_GAP**0.5 if quick else _ACCURACY_FOR_CVXOPT
             start = active_set(programme, objective.sketch, first, accuracy)
         start = start or newton(programme, first, ceiling)
@@ -169,6 +170,8 @@ def _with_slacks(constraints: Constraints, weights: Floats, inset: float = 0.0) 
     parts = [weights, within[tolerance > 0]]
     if constraints.price:
         beyond = np.where(np.abs(shortfall - within) > 1e-9, shortfall - within, 0.0)
+        if not inset and 4 * np.count_nonzero(beyond) > len(beyond):
+            beyond[:] = 0.0  # so rough a guess cannot say which few moments must give way
         parts += [np.maximum(beyond, 0.0) + inset, np.maximum(-beyond, 0.0) + inset]
     return np.concatenate(parts)
 

@@ -56,7 +56,7 @@ class FactorSteps:
 
     def _update(self, compliance: Floats) -> None:
         change, self._compliance = compliance - self._compliance, compliance.copy()
-        if 8 * np.count_nonzero(change) > len(change):
+        if 4 * np.count_nonzero(change) > len(change):
             weighted = self.A[:, : self.n_weights] * compliance
             self._cross = self.quadratic.sums(weighted)
             self._square = weighted @ self.A[:, : self.n_weights].T

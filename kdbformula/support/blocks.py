@@ -89,4 +89,5 @@ def _active_client() -> Any:
         client = distributed.default_client()
     except ValueError:
         return None
-    return client if not client.asynchronous and client.nthreads() else None
+    is_usable = client.status == "running" and not client.asynchronous
+    return client if is_usable and client.nthreads() else None

@@ -74,7 +74,7 @@ def test_estimated_distances_match_exact_ones(simulate, monkeypatch):
 
 @pytest.mark.parametrize("rank", ["exact", 40_000])
 def test_an_unaffordable_rank_is_refused_before_allocating(simulate, rank):
-    data = simulate(50_000, columns=1)
+    data = simulate(61_000, columns=1)
     tracemalloc.start()
     with pytest.raises(KDBError, match=r"limit.*rank='auto'"):
         kdb("y ~ t | .", data, rank=rank)

@@ -1,10 +1,11 @@
-"""joblib's Dask back end, on a real cluster on the loopback interface."""
+"""Replicates and long fits on a real cluster on the loopback interface."""
 
 import os
 import threading
 import time
 
 import joblib
+import numpy as np
 import pandas as pd
 import psutil
 import pytest
@@ -64,6 +65,45 @@ def test_a_worker_killed_midway_changes_nothing(client, simulate):
     killer.join()
     assert done_at_kill[0] < 64  # of the run's batches
     assert replicates.equals(fit.bootstrap(192, rng=1, progress=False).replicates)
+
+
+@pytest.fixture
+def long_fit(simulate, monkeypatch):
+    monkeypatch.setattr("kdbformula.support.blocks._MOST_ROWS", 10_000)
+    data = simulate(101_000, columns=3)
+    return lambda: kdb("y ~ t | .", data, progress=False)
+
+
+def executed(client):
+    return client.run(lambda dask_worker: dask_worker.state.executed_count)
+
+
+def test_one_long_fit_runs_across_the_workers(client, long_fit):
+    across = long_fit()
+    assert min(executed(client).values()) > 10
+    client.close()
+    alone = long_fit()
+    np.testing.assert_allclose(across.weights, alone.weights, rtol=1e-9)
+    assert across.se == pytest.approx(alone.se, rel=1e-9)
+
+
+def test_a_long_fit_outlives_a_worker_that_holds_its_blocks(client, long_fit, monkeypatch):
+    from kdbformula.kernels.passes import Passes
+
+    expected, sweep, pids, sweeps = long_fit(), Passes.sweep, client.run(os.getpid), []
+
+    def sweep_then_kill(self, *arguments):
+        sweeps.append(client.has_what())
+        if len(sweeps) == 3:
+            holder = max(sweeps[-1], key=lambda worker: len(sweeps[-1][worker]))
+            assert sweeps[-1][holder]
+            threading.Timer(0.02, psutil.Process(pids[holder]).kill).start()
+        return sweep(self, *arguments)
+
+    monkeypatch.setattr(Passes, "sweep", sweep_then_kill)
+    found = long_fit()
+    assert not all(map(psutil.pid_exists, pids.values()))
+    assert (found.estimate, found.se) == (expected.estimate, expected.se)
 
 
 def test_a_cluster_of_one_thread_works(simulate):

@@ -1,6 +1,7 @@
 """The three forms of a kernel, each as the solver takes it: exact, a factor, or streamed."""
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -13,6 +14,7 @@ from kdbformula.solver.quadratic import (
     DenseQuadratic,
     FactorQuadratic,
     NoQuadratic,
+    ProductQuadratic,
     Sketch,
     factor_quadratic,
 )
@@ -20,31 +22,50 @@ from kdbformula.solver.solve import Objective
 from kdbformula.support.lockstep import shared
 from kdbformula.support.types import Floats
 
+STORED_ROWS = 20_000  # 4.5 GiB, in both precisions; past it, each product evaluates the kernel
+
 
 class ExactKernel:
     """`coarse` is the preconditioner, for a kernel too large to factorise."""
 
     def __init__(self, kernel: Kernel, layout: Layout, coarse: "LowRankKernel | None") -> None:
-        self.kernel, self.layout, self.coarse = kernel, layout, coarse
-        matrix = kernel.matrix(layout.points[: layout.n_free])
-        groups = [slice(*ends) for ends in pairwise(np.cumsum([0, *layout.sizes]))]
+        self.layout, self.coarse, self.kernel = layout, coarse, kernel
+        free = layout.points[: layout.n_free]
+        self.groups = [slice(*ends) for ends in pairwise(np.cumsum([0, *layout.sizes]))]
+        self.quadratic: DenseQuadratic | ProductQuadratic
+        if layout.n_free > STORED_ROWS:
+            self.quadratic = ProductQuadratic(
+                partial(_coupled, Passes(kernel, free, layout.sizes), layout)
+            )
+            return
+        matrix = kernel.matrix(free)
         for g, h in np.argwhere(layout.coupling != 1):
-            matrix[groups[g], groups[h]] *= layout.coupling[g, h]
+            matrix[self.groups[g], self.groups[h]] *= layout.coupling[g, h]
         self.quadratic = DenseQuadratic(matrix)
 
     def objective(self, target: Floats, ridge: Floats) -> Objective:
         layout, linear, sketch = self.layout, np.zeros(self.layout.n_free), None
         if layout.pull.any():
             linear = -layout.pull * shared(self._embed, target)
-        if self.coarse:
-            sketch = Sketch(
-                self.coarse.quadratic(), self.coarse.diagonal, self.quadratic.rough_times
-            )
+        if coarse := self.coarse:
+            sketch = Sketch(coarse.quadratic(), coarse.diagonal, self.quadratic.rough_times)
         return Objective(self.quadratic, linear, ridge, layout.scale, sketch)
 
     def _embed(self, targets: Floats) -> Floats:
-        rows, points = np.unique(np.nonzero(targets)[0]), self.layout.points
-        return self.kernel.times(points[: self.layout.n_free], points[rows], targets[rows])
+        layout, quadratic = self.layout, self.quadratic
+        if isinstance(quadratic, DenseQuadratic) and not layout.fixed_sizes:
+            # The matrix has these entries already, but for the coupling.
+            couplings = np.repeat(layout.coupling, layout.sizes, axis=1)
+            if np.abs(couplings).min() > 1e-3:
+                parts = zip(self.groups, couplings, strict=True)
+                return np.concatenate([quadratic.matrix[g] @ (targets.T / c).T for g, c in parts])
+        rows = np.unique(np.nonzero(targets)[0])
+        return self.kernel.times(layout.points[: layout.n_free], layout.points[rows], targets[rows])
+
+
+def _coupled(passes: Passes, layout: Layout, columns: Floats) -> Floats:
+    couplings = np.repeat(layout.coupling, layout.sizes, axis=1)
+    return passes.kernel_values(passes.points, [(columns.T * own).T for own in couplings])
 
 
 @dataclass(frozen=True, eq=False)

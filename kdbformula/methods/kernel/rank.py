@@ -10,13 +10,19 @@ from kdbformula.kernels.factor import Factor, Probed
 from kdbformula.kernels.kernel import Kernel
 from kdbformula.kernels.streamed import StreamedFactor
 from kdbformula.methods.kernel.error import Measured
-from kdbformula.methods.kernel.forms import ExactKernel, Form, LowRankKernel, StreamedKernel
+from kdbformula.methods.kernel.forms import (
+    STORED_ROWS,
+    ExactKernel,
+    Form,
+    LowRankKernel,
+    StreamedKernel,
+)
 from kdbformula.methods.kernel.layout import Layout
 from kdbformula.methods.kernel.problem import Problem
 from kdbformula.solver.solve import Solution
 
 # Sizes count the reweighted rows.
-MAX_EXACT_ROWS = 20_000  # 4.5 GiB for the kernel, in both precisions
+MAX_EXACT_ROWS = 60_000  # a quarter of an hour, growing as their square
 _ALWAYS_EXACT_ROWS = 1_500  # so small a kernel is cheap, and a factor would save little
 _EXACT_FALLBACK_ROWS = 16_000  # about 3 GiB in all, the most to spend unasked
 
@@ -47,8 +53,8 @@ def check_size(rank: int | str, n_free: int, n_rows: int) -> None:
     """Refuse, before anything is allocated, a `rank` that needs too much memory."""
     if rank == "exact" and n_free > MAX_EXACT_ROWS:
         raise KDBError(
-            f"rank='exact' with {n_free:,} reweighted rows needs about "
-            f"{12 * n_free**2 / 2**30:,.0f} GiB of memory; the limit is {MAX_EXACT_ROWS:,} rows. "
+            f"rank='exact' with {n_free:,} reweighted rows would take far too long; "
+            f"the limit is {MAX_EXACT_ROWS:,} rows. "
             "Use rank='auto'."
         )
     if isinstance(rank, int) and min(rank, n_rows) > _MAX_RANK:
@@ -72,6 +78,11 @@ def solve_at_rank(
     has_fallback = rank == "exact" or (rank == "auto" and layout.n_free <= _EXACT_FALLBACK_ROWS)
     # Without a ridge, the weights depend on the kernel's smallest eigenvalues.
     if has_fallback and (layout.n_free <= _ALWAYS_EXACT_ROWS or not problem.ridge.any()):
+        if layout.n_free > STORED_ROWS:
+            raise KDBError(
+                f"rank='exact' with ridge=0 takes at most {STORED_ROWS:,} reweighted rows. Use a "
+                "ridge, such as 0.003, or rank='auto'."
+            )
         exact = ExactKernel(kernel, layout, None)
         return Ranked(exact, problem.solve(exact))
     most = rank if isinstance(rank, int) else _affordable_rank(layout, has_fallback)
@@ -83,7 +94,7 @@ def solve_at_rank(
             return _streamed(problem, kernel, rank, accuracy, rng)
     if n_rows > LONG_ROWS:
         most = fits
-    if for_resamples and has_fallback:
+    if for_resamples and has_fallback and rank == "auto":
         most = min(most, _REPLICATE_RANK)
     found = _on_factor(
         problem, Factor(kernel, layout.points, most, rng), rank, accuracy, has_fallback
@@ -124,7 +135,9 @@ def _on_factor(
     base = problem.base[layout.order]
     factor.grow(_FIRST_RANK // 2, base)
     early_residual = base @ factor.residual
-    factor.grow(most if isinstance(rank, int) or most < 2 * _FIRST_RANK else _FIRST_RANK, base)
+    # A kernel that is not stored is so slow to multiply that it repays a full preconditioner.
+    is_whole = isinstance(rank, int) or (rank == "exact" and layout.n_free > STORED_ROWS)
+    factor.grow(most if is_whole or most < 2 * _FIRST_RANK else _FIRST_RANK, base)
     first = None
     while True:
         low_rank = LowRankKernel(factor.features, factor.residual.copy(), layout)

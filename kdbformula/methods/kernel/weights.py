@@ -13,7 +13,7 @@ from kdbformula.methods.kernel.forms import ExactKernel
 from kdbformula.methods.kernel.layout import Layout
 from kdbformula.methods.kernel.notes import kernel_notes
 from kdbformula.methods.kernel.problem import Problem
-from kdbformula.methods.kernel.rank import Ranked, check_size, solve_at_rank
+from kdbformula.methods.kernel.rank import MAX_EXACT_ROWS, Ranked, check_size, solve_at_rank
 from kdbformula.methods.kernel.survey import survey_notes, unexplained_weights
 from kdbformula.methods.moments import missed_moments, relaxation_warning
 from kdbformula.solver.constraints import SATISFIED
@@ -79,7 +79,7 @@ def _weighting(
         distances = measured.distances if len(weights) > EXACT_ROWS else None
         approximation = Approximation(ranked.factor.rank, measured.error(), distances)
         if approximation.error > _ACCURACY_TO_WARN:
-            notes.append(_approximation_warning(approximation, options))
+            notes.append(_approximation_warning(approximation, options, layout.n_free))
     report = ranked.solution.report
     return Weighting(weights, report, (), scheme, approximation, relaxed, tuple(notes))
 
@@ -113,12 +113,13 @@ class KernelRefitter:
         return problem.weights(solution), bool(missed)
 
 
-def _approximation_warning(approximation: Approximation, options: Options) -> AccuracyWarning:
+def _approximation_warning(found: Approximation, options: Options, n_free: int) -> AccuracyWarning:
     limit = "the requested rank" if isinstance(options.rank, int) else "the most that is affordable"
+    exact = " rank='exact' is slower, and has no such error." * (n_free <= MAX_EXACT_ROWS)
     return AccuracyWarning(
-        f"A kernel of rank {approximation.rank}, {limit}, is not enough to match the exact one: "
-        f"the weights differ by about {approximation.error:.0%}. As noise, that moves an "
-        f"estimate by about {approximation.error:.1f} standard errors. It may also leave a larger "
-        "bias, which only the analytic standard error allows for. Moment constraints still hold. "
-        "A larger rank, ridge or bandwidth, or fewer covariates, would narrow the difference."
+        f"A kernel of rank {found.rank}, {limit}, is not enough to match the exact one: the "
+        f"weights differ by about {found.error:.0%}. As noise, that moves an estimate by about "
+        f"{found.error:.1f} standard errors. It can also leave a bias, which only the analytic "
+        "standard error allows for. Moment constraints still hold. A larger rank, ridge or "
+        f"bandwidth, or fewer covariates, would narrow the difference.{exact}"
     )

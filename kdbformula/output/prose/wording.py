@@ -209,6 +209,26 @@ def assumption_notes(analysis: Analysis) -> list[str]:
     return notes
 
 
+def approximation_notes(analysis: Analysis) -> list[str]:
+    low_rank, effect = analysis.weighting.approximation, analysis.effect
+    if low_rank is None:
+        return []
+    note = (
+        "The kernel's error is the estimated distance from these weights to those of the exact "
+        "kernel, relative to their length. As noise, it moves an estimate by about "
+        f"{low_rank.error:.2f} standard errors. It can also leave a bias, which counts for more "
+        "as the rows grow."
+    )
+    if effect is None or effect.uncertainty.bias is None or not effect.se:
+        return [f"{note} Only the analytic standard error measures that."]
+    share = max(pair.likely_bias / (pair.se or np.inf) for pair in effect.pairs().values())
+    counted = "a bootstrap does not count" if effect.replicates else "the standard error counts"
+    return [
+        f"{note} All the bias that remains, that part included, is about {share:.2f} standard "
+        f"errors, and {counted} it."
+    ]
+
+
 def slack_notes(analysis: Analysis) -> list[str]:
     """Say when the weights give up sample for balance that this outcome does not need."""
     effect = analysis.effect

@@ -59,12 +59,7 @@ def fit_summary(view: View, alpha: float) -> Document:
     ]
     if len(pairs) > _MOST_PAIRS:
         notes.append(f"balance(by_pair=True) gives each of the {len(pairs)} pairs.")
-    if analysis.weighting.approximation:
-        notes.append(
-            "The kernel's error is the estimated distance from these weights to those of the exact "
-            "kernel, relative to their length. An error of 10% typically moves the estimate by 0.1 "
-            "standard errors."
-        )
+    notes += wording.approximation_notes(analysis)
     return Document(blocks, notes)
 
 
