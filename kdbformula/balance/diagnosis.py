@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from kdbformula.balance.correlations import dependence_notes
 from kdbformula.balance.gaps import Gap
 from kdbformula.balance.statistics import most_extreme, standardized_differences
 from kdbformula.design import TREATED, Design
@@ -72,10 +73,13 @@ def _gap_warning(design: Design, options: Options, gaps: tuple[Gap, ...]) -> Ove
 
 
 def overlap_notes(design: Design, options: Options, weighting: Weighting) -> list[OverlapWarning]:
-    messages = _few_rows(design, weighting.weights)
-    if options.method != "unadjusted":
-        messages += _imbalance(design, options, weighting)
-    return [OverlapWarning(message) for message in messages]
+    notes = [OverlapWarning(message) for message in _few_rows(design, weighting.weights)]
+    if options.method == "unadjusted":
+        return notes
+    if design.treatment.is_dose:
+        is_tuned = options.tune is not None
+        return notes + dependence_notes(design, weighting.weights, is_tuned, weighting.relaxed)
+    return notes + [OverlapWarning(message) for message in _imbalance(design, options, weighting)]
 
 
 def _few_rows(design: Design, weights: Floats) -> list[str]:
@@ -84,10 +88,13 @@ def _few_rows(design: Design, weights: Floats) -> list[str]:
         own = weights[design.treatment.codes == code]
         size = weighted.effective_size(own)
         if size < min(_FEW_ROWS, len(own) / 3):
+            rows, other = (
+                ("rows", "method") if design.treatment.is_dose else (f"{name} rows", "estimand")
+            )
             messages.append(
-                f"A few rows carry nearly all the weight: the {len(own):,} {name} rows have an "
+                f"A few rows carry nearly all the weight: the {len(own):,} {rows} have an "
                 f"effective sample size of {size:.1f}, and one has {own.max():.0%} of the weight. "
-                "The estimate and its standard error are fragile. Consider another estimand, or a "
+                f"The estimate and its standard error are fragile. Consider another {other}, or a "
                 "narrower population."
             )
     return messages

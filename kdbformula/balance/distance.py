@@ -4,7 +4,8 @@ import numpy as np
 
 from kdbformula.design import Design
 from kdbformula.estimands.contrasts import Contrasts
-from kdbformula.kernels.embedding import embed
+from kdbformula.kernels.embedding import dependence, embed
+from kdbformula.kernels.product import ProductKernel
 from kdbformula.methods.contract import Space
 from kdbformula.methods.kernel.space import kernel_points
 from kdbformula.support.types import Floats
@@ -16,9 +17,13 @@ def distances_and_witnesses(
     """The distances (k,) and witnesses (rows, k): before weighting, then for each of `weightings`.
 
     A witness is the unit-norm function whose weighted mean differs most between two groups. Both
-    are for the pair that is furthest apart.
+    are for the pair that is furthest apart. A dose has its distance from independence, and no
+    witness.
     """
     contrasts, stages = Contrasts.for_balance(design.treatment), (design.base_weights, *weightings)
+    if isinstance(space.kernel, ProductKernel):
+        points, weights = kernel_points(design, space), np.column_stack(stages)
+        return dependence(space.kernel, points, stages[0], weights, seed, exact), weights[:0]
     signed = np.vstack([contrasts.of_weights(weights) for weights in stages]).T
     distances, images = embed(space.kernel, kernel_points(design, space), signed, seed, exact)
     n_pairs = len(contrasts.pairs)

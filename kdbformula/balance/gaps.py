@@ -47,7 +47,7 @@ def find_gaps(design: Design, aim: Target, unmet: Collection[str] = ()) -> tuple
 
     `unmet` names moments that could not be balanced. Such a level needs no test against chance.
     """
-    if not aim.is_distribution:
+    if design.treatment.is_dose or not aim.is_distribution:
         return ()
     values, target = design.covariates.values, aim.weights(design)
     rows, stands_for = _sample(design)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from kdbformula.balance.correlations import STAGES, largest_correlation
 from kdbformula.design import Columns, Design
 from kdbformula.estimands.contrasts import Contrasts
 from kdbformula.estimands.target import Target, group_variance
@@ -13,7 +14,6 @@ from kdbformula.support import weighted
 from kdbformula.support.arrays import stable_order
 from kdbformula.support.types import Floats, Mask
 
-STAGES = ("before", "after")
 POOLED, OVERALL = "pooled", "whole-sample"  # the standard deviations to fall back on
 
 
@@ -34,6 +34,8 @@ def most_extreme(by_pair: Floats, is_ratio: bool = False) -> Floats:
 
 def largest_difference(design: Design, target: Target, weights: Floats) -> float:
     """The balance table's largest absolute SMD, without the sorting that the whole table needs."""
+    if design.treatment.is_dose:
+        return largest_correlation(design, weights)
     columns, contrasts = design.covariates, Contrasts.for_balance(design.treatment)
     smd = standardized_differences(design, columns, target, contrasts.of_weights(weights))
     for positions, part, observed in observed_parts(columns):

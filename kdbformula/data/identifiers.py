@@ -28,20 +28,29 @@ _LIKELY_COPY_NAME = re.compile(
 
 def note_identifier(variable: Variable, table: Table) -> None:
     """Point out a row number that ``.`` has swept in among the covariates."""
-    if variable.kind not in ("number", "text"):
-        return
-    if variable.kind == "number" and (variable.values[:_FIRST_ROWS] % 1 > 0).any():
-        return
-    values = variable.values[~variable.missing()]
-    if len(values) < _FEWEST_ROWS or len(pd.unique(values)) < len(values):
-        return
-    numbers = pd.to_numeric(np.asarray(values), errors="coerce")
-    if (numbers == np.round(numbers)).all() and _is_identifier(variable.name, np.sort(numbers)):
+    if is_identifier(variable):
         name = variable.name if variable.name.isidentifier() else f"`{variable.name}`"
         table.note(
             f"{variable.name!r} looks like an identifier or a row number, and '.' makes it a "
             f"covariate. Write '. - {name}' to leave it out."
         )
+
+
+def is_identifier(variable: Variable, may_repeat: bool = False) -> bool:
+    """With `may_repeat`, also a cluster's number, which only its name can give away."""
+    if variable.kind not in ("number", "text"):
+        return False
+    if variable.kind == "number" and (variable.values[:_FIRST_ROWS] % 1 > 0).any():
+        return False
+    values = variable.values[~variable.missing()]
+    if len(values) < _FEWEST_ROWS:
+        return False
+    if len(pd.unique(values)) < len(values):
+        is_named = _IDENTIFIER_NAME.fullmatch(variable.name) and variable.name.lower() != "index"
+        return may_repeat and bool(is_named)
+    numbers = pd.to_numeric(np.asarray(values), errors="coerce")
+    is_whole = (numbers == np.round(numbers)).all()
+    return bool(is_whole and _is_identifier(variable.name, np.sort(numbers)))
 
 
 def _is_identifier(name: str, ordered: Floats) -> bool:

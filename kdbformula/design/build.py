@@ -11,6 +11,7 @@ from kdbformula.data.identifiers import note_stacked_copies
 from kdbformula.data.row_options import as_clusters, as_weights, without_zero_weights
 from kdbformula.data.table import Table, is_column_name
 from kdbformula.design.covariates import build_columns
+from kdbformula.design.dose import as_dose, check_dose, is_dose
 from kdbformula.design.evaluate import Names, evaluate
 from kdbformula.design.functions.lookup import Scope
 from kdbformula.design.missing import POLICIES, MissingCounts, complete_rows
@@ -38,6 +39,7 @@ def build_design(
     strata: Any = None,
     missing: str = "drop",
     target: Any = None,
+    dose: bool = False,
     reserved: Iterable[str] = (),
     scope: Scope,
 ) -> Design:
@@ -59,6 +61,8 @@ def build_design(
         What to do with rows that lack a value in a column that is used.
     target : DataFrame or dict, optional
         The population to which every arm is weighted: its covariates, or their means.
+    dose : bool, default False
+        Whether the treatment is an amount, however few its values.
     reserved : iterable of str
         Further columns for ``.`` to leave out.
     scope : mapping
@@ -89,7 +93,7 @@ def build_design(
     if sample_weights is not None:
         variable = table.option(sample_weights, "sample_weights")
         weights, weights_name = as_weights(variable, table, "sample_weights"), variable.name
-    treatment = _read_treatment(parsed, table, scope, treated)
+    treatment = _read_treatment(parsed, table, scope, treated, dose)
     outcome = as_outcome(evaluate(parsed.outcome, table, scope), table) if parsed.outcome else None
     covariates = build_columns(parsed.covariates, table, scope, weights, parsed.swept_in)
     if outcome:
@@ -121,6 +125,8 @@ def build_design(
         reserved_columns=parsed.reserved,
         n_dropped=len(whole) - len(table),
     )
+    if treatment.is_dose:
+        check_dose(design, target is not None)
     if target is None:
         return design
     if is_means(target):
@@ -164,9 +170,14 @@ def _apply_missing_policy(formula: Formula, table: Table, scope: Scope, policy: 
     return table
 
 
-def _read_treatment(formula: Formula, table: Table, scope: Scope, treated: object) -> Treatment:
+def _read_treatment(
+    formula: Formula, table: Table, scope: Scope, treated: object, dose: bool
+) -> Treatment:
     try:
-        return as_treatment(evaluate(formula.treatment, table, scope), treated)
+        variable = evaluate(formula.treatment, table, scope)
+        if dose or is_dose(variable):
+            return as_dose(variable, table, treated)
+        return as_treatment(variable, treated)
     except DataError as error:
         # A group may be short only because its rows were dropped.
         raise DataError(" ".join(map(str, [error, *table.notes]))) from None

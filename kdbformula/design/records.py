@@ -96,10 +96,22 @@ class Strata(Labels):
 
 @dataclass(frozen=True, eq=False)
 class Treatment(Labels):
-    """The arms, and after them any rows of a target. Two arms are CONTROL and TREATED."""
+    """The arms, and after them any rows of a target. Two arms are CONTROL and TREATED.
+
+    A dose has one group, of all the rows.
+    """
 
     focal: int | None = TREATED  # the ATT's arm
     has_target: bool = False
+    dose: Floats | None = None  # (rows,)
+
+    @property
+    def is_dose(self) -> bool:
+        return self.dose is not None
+
+    def take(self, rows: Ints) -> Treatment:
+        dose = None if self.dose is None else self.dose[rows]
+        return replace(self, codes=self.codes[rows], dose=dose)
 
     @property
     def all(self) -> range:
@@ -122,7 +134,7 @@ class Treatment(Labels):
     @property
     def names(self) -> tuple[str, ...]:
         """What each group is called, by code."""
-        return self.levels if self.has_many_arms else ("control", "treated", *self.levels[2:])
+        return self.levels if len(self.arms) != 2 else ("control", "treated", *self.levels[2:])
 
     @property
     def spoken(self) -> tuple[str, ...]:
@@ -213,6 +225,14 @@ class Design:
         own = self.take(np.flatnonzero(self.treatment.arm_codes >= 0))
         treatment = replace(own.treatment, levels=own.treatment.levels[:-1], has_target=False)
         return replace(own, treatment=treatment, target_source=None)
+
+    @property
+    def covariates_and_dose(self) -> Columns:
+        """The covariates, then the dose if there is one."""
+        name, dose = (self.treatment.name,), self.treatment.dose
+        if dose is None:
+            return self.covariates
+        return self.covariates.joined(Columns(dose[:, None], name, name, np.zeros(1, dtype=bool)))
 
     @property
     def cluster_codes(self) -> Ints | None:

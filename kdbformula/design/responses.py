@@ -92,7 +92,8 @@ def _check_arms(labels: Labels, variable: Variable) -> None:
         variable.is_numeric or variable.kind == "date" or looks_like_dates(labels)
     ):
         fault = f"has {n_levels} values, which could be arms or amounts"
-        advice = f"If each is an arm, write C({name}). Otherwise {condition}."
+        amounts = "If they are amounts, pass estimand='dose'. " * variable.is_numeric
+        advice = f"If each is an arm, write C({name}). {amounts}Otherwise {condition}."
     elif counts.min() < 2:
         fault = "has a group of one row"
         advice = "Each group needs at least two rows; check the filter that made the data."

@@ -10,7 +10,8 @@ from kdbformula.support import weighted
 from kdbformula.support.text import alternatives
 from kdbformula.support.types import Floats
 
-ESTIMANDS = ("ATE", "ATT", "ATC", "ATO")
+ESTIMANDS = ("ATE", "ATT", "ATC", "ATO")  # for arms
+DOSE = "dose"
 _EFFECT = "average treatment effect"
 
 
@@ -34,6 +35,8 @@ class Target:
             "every arm" if treatment.has_many_arms else "both groups",
         )
         _check_estimand(design, estimand)
+        if treatment.is_dose:
+            return cls(DOSE, "average dose-response curve", "the whole sample", "all rows", arms)
         if design.has_outside_target:
             where, source = "the target population", len(arms) if treatment.has_target else None
             title = f"{_EFFECT} in {where}"
@@ -98,6 +101,12 @@ class Target:
 
 def _check_estimand(design: Design, estimand: str) -> None:
     treatment = design.treatment
+    if treatment.is_dose and estimand not in (DOSE, "ATE"):
+        raise KDBError(
+            f"{treatment.name!r} is a dose, so there are no treated and controls, and the "
+            f"{estimand} has no meaning. Use estimand='dose', or compare two groups with a "
+            f"condition such as I({treatment.name} > 0)."
+        )
     if design.has_outside_target and estimand != "ATE":
         raise KDBError(f"target= is the population, so leave out estimand={estimand!r}.")
     if not treatment.has_many_arms:

@@ -30,6 +30,10 @@ class Slack:
     se_ratio: float
 
 
+def is_large_bias(bias: float, noise: float, spread: float) -> bool:
+    return abs(bias) > max(_LARGE_BIAS * noise, _ROUNDING * spread)
+
+
 def bias_notes(
     model: OutcomeModel,
     options: Options,
@@ -43,7 +47,7 @@ def bias_notes(
     noises = _spreads(design, sandwich.covariance(uncertainty.influence, design))
     worst = np.argmax(np.abs(biases) - _LARGE_BIAS * noises)
     bias, noise = biases[worst], noises[worst]
-    if abs(bias) <= max(_LARGE_BIAS * noise, _ROUNDING * model.outcome_spread):
+    if not is_large_bias(bias, noise, model.outcome_spread):
         return ()
     assert weighting.scheme is not None
     parts = (

@@ -6,6 +6,7 @@ from kdbformula.design import Design, Outcome
 from kdbformula.errors import DataError, KDBError
 from kdbformula.estimands.target import Target
 from kdbformula.inference.adjustment import Adjusted
+from kdbformula.inference.dose import DoseLines
 from kdbformula.inference.estimator import Estimator, WeightedMeans
 from kdbformula.inference.survival import Cox, KaplanMeier, RiskSets
 from kdbformula.methods import METHODS
@@ -21,6 +22,8 @@ def choose_estimator(
     design: Design, options: Options, weights: Floats, outcome: Outcome
 ) -> Estimator:
     require_regression(outcome, options)
+    if design.treatment.is_dose:
+        return DoseLines(design, outcome.values)
     if outcome.follow_up is None:
         if outcome.adjust or augments(options):
             return Adjusted(design, Target.of(design, options.estimand), outcome, augments(options))

@@ -6,7 +6,7 @@ from statistics import NormalDist
 import numpy as np
 
 from kdbformula.design import Design, Outcome
-from kdbformula.errors import AccuracyWarning, DataError, KDBWarning, SolverError
+from kdbformula.errors import AccuracyWarning, KDBWarning, SolverError
 from kdbformula.estimands import scales
 from kdbformula.estimands.contrasts import Contrasts
 from kdbformula.inference import sandwich
@@ -45,7 +45,9 @@ class Effect:
             raise SolverError(f"Too few bootstrap replicates succeeded: {self._failure_list()}.")
 
     def pairs(self) -> dict[str, "Effect"]:
-        """The effect between each pair of arms, by its label."""
+        """The effect between each pair of arms, by its label. A dose has its slope alone."""
+        if self.contrasts.treatment.is_dose:
+            return {self.contrasts.treatment.name: self}
         return {one.labels[0]: replace(self, contrasts=one) for one in self.contrasts.each()}
 
     def against_first(self) -> dict[str, "Effect"]:
@@ -243,12 +245,11 @@ def estimate_effect(
     process: OutcomeProcess | None = None,
 ) -> Effect:
     weights, codes = weighting.weights, design.treatment.codes
-    if (cluster := design.study.cluster) and cluster.n_present < 2:
-        raise DataError(f"cluster={cluster.name!r} has one cluster; it needs at least two.")
+    sandwich.require_clusters(design)
     estimator = choose_estimator(design, options, weights, outcome)
     means, linear = estimator.values(weights), estimator.linearised(weights)
     notes: tuple[AccuracyWarning, ...] = ()
-    slack, is_trimmed = None, weighting.trimming and weighting.trimming.n_capped
+    model, slack, is_trimmed = None, None, weighting.trimming and weighting.trimming.n_capped
     if not any(np.ptp(linear.response[codes == code]) for code in design.treatment.arms):
         uncertainty = sandwich.Uncertainty("robust", np.zeros((len(weights), len(means))))
     elif options.se == "robust" or (is_trimmed and not weighting.scheme):
@@ -261,9 +262,9 @@ def estimate_effect(
         uncertainty = replace(uncertainty, influence=uncertainty.influence + linear.beyond)
         like = replace(weighting, weights=linear.weights)
         notes = bias_notes(model, options, like, uncertainty, scales.DIFFERENCES[outcome.quantity])
-        if not (notes or outcome.adjust or is_trimmed):
-            slack = find_slack(model, options, weighting, uncertainty.covariance(design))
     contrasts, covariance = Contrasts.between_arms(design.treatment), uncertainty.covariance(design)
+    if model and not (notes or outcome.adjust or is_trimmed):
+        slack = find_slack(model, options, weighting, covariance)
     scale = scales.default_scale(outcome)
     return Effect(outcome, contrasts, means, uncertainty, covariance, scale, None, notes, slack)
 

@@ -43,7 +43,7 @@ class OutcomeModel:
         self, weights: Floats, aim: Target, removed: Floats | float = 0.0
     ) -> Uncertainty:
         """`removed` is the part of each arm's bias that a regression has already taken out."""
-        fit, widening = self._fit, _small_sample_factor(weights, self.design)
+        fit, widening = self._fit, small_sample_factor(weights, self.design)
         own_weights, target = self._weights_and_target(weights, aim)
         shares = target if aim.is_distribution else _overlap_shares(self.design, weights)[fit.order]
         influence = np.empty_like(own_weights)
@@ -143,7 +143,7 @@ def _overlap_shares(design: Design, weights: Floats) -> Floats:
     return shares / shares.sum()
 
 
-def _small_sample_factor(weights: Floats, design: Design) -> float:
+def small_sample_factor(weights: Floats, design: Design) -> float:
     """Student's 97.5% point over the normal's, at Satterthwaite's degrees of freedom.
 
     When a few rows dominate, the standard error is itself noisy. Widening it by this factor lets

@@ -21,7 +21,9 @@ class PooledEffect(Effect):
     @classmethod
     def of(cls, copies: list[Effect], complete_freedom: float) -> "PooledEffect":
         first = {field.name: getattr(copies[0], field.name) for field in fields(Effect)}
-        first["means"] = np.mean([copy.means for copy in copies], axis=0)
+        # A dose's copies may differ in their knots, and only their first values are used.
+        size = min(len(copy.means) for copy in copies)
+        first["means"] = np.mean([copy.means[:size] for copy in copies], axis=0)
         return cls(**first, copies=tuple(copies), complete_freedom=complete_freedom)
 
     @cached_property

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kdbformula.design import Design
-from kdbformula.errors import AccuracyWarning
+from kdbformula.errors import AccuracyWarning, DataError
 from kdbformula.inference.estimator import Linear
 from kdbformula.methods.contract import Equations
 from kdbformula.support.text import series
@@ -65,6 +65,11 @@ def _within_strata(influence: Floats, design: Design) -> Floats:
     return squares - (totals * (sizes > 1) / np.maximum(sizes - 1, 1)) @ totals.T
 
 
+def require_clusters(design: Design) -> None:
+    if (cluster := design.study.cluster) and cluster.n_present < 2:
+        raise DataError(f"cluster={cluster.name!r} has one cluster; it needs at least two.")
+
+
 def cluster_notes(design: Design) -> list[AccuracyWarning]:
     study = design.study
     cluster, treatment = study.cluster, study.treatment
@@ -80,11 +85,12 @@ def cluster_notes(design: Design) -> list[AccuracyWarning]:
         and min(counts.values()) >= _FEW_CLUSTERS_IN_A_GROUP
     ):
         return []
-    within = series([f"{count} with {name} rows" for name, count in counts.items()])
+    groups = series([f"{count} with {name} rows" for name, count in counts.items()])
+    within = "" if treatment.is_dose else f", {groups}"
     within += f", in {n_strata} strata" * (n_strata > 1)
     return [
         AccuracyWarning(
-            f"There are few clusters: {cluster.n_present} of {cluster.name}, {within}. Clustered "
+            f"There are few clusters: {cluster.n_present} of {cluster.name}{within}. Clustered "
             "standard errors and the cluster bootstrap then tend to be too small."
         )
     ]

@@ -15,7 +15,8 @@ def scarcity_notes(design: Design, outcome: Outcome) -> list[AccuracyWarning]:
         return _warning(
             _few_events(design, outcome), "Choose a time with more data, or merge arms."
         )
-    groups = {treatment.spoken[c]: outcome.values[treatment.codes == c] for c in treatment.arms}
+    names = [""] if treatment.is_dose else [f"{name} " for name in treatment.spoken]
+    groups = {names[c]: outcome.values[treatment.codes == c] for c in treatment.arms}
     if not any(np.ptp(values) for values in groups.values()):
         return []  # that has a warning of its own
     shortages = []
@@ -24,11 +25,11 @@ def scarcity_notes(design: Design, outcome: Outcome) -> list[AccuracyWarning]:
         usual = np.partition(values, len(values) // 2)[len(values) // 2]
         others = int(np.count_nonzero(values != usual))
         if len(values) < _FEW:
-            shortages.append(f"there are only {len(values)} {name} rows")
+            shortages.append(f"there are only {len(values)} {name}rows")
         elif others < min(_FEW, len(values) - 1):
             shortages.append(
                 f"{outcome.name} differs from its usual value in only {others} of the "
-                f"{len(values):,} {name} rows"
+                f"{len(values):,} {name}rows"
             )
     return _warning(shortages, "Consider an exact or permutation test.")
 

@@ -6,17 +6,23 @@ from typing import Any, Literal, cast
 
 from kdbformula.design import build_design, build_designs, caller_scope, is_means, read_weights
 from kdbformula.errors import emit
-from kdbformula.estimands.target import ESTIMANDS
+from kdbformula.estimands.target import DOSE
 from kdbformula.interface.comparison import Comparison, compare_fits, compare_methods
 from kdbformula.interface.keywords import explains_keywords
-from kdbformula.interface.options import check_options, check_progress, check_values, seed_of
+from kdbformula.interface.options import (
+    check_estimand,
+    check_options,
+    check_progress,
+    check_values,
+    for_design,
+    seed_of,
+)
 from kdbformula.interface.results import KDBResult
 from kdbformula.kernels.kernel import KernelFunction
 from kdbformula.methods.contract import Options, Weighting
 from kdbformula.records.analysis import USER_WEIGHTS, analyse
 from kdbformula.records.call import describe_call
 from kdbformula.records.imputed import in_copy, pool
-from kdbformula.support.checks import choice
 from kdbformula.support.progress import progress_line
 from kdbformula.support.types import Seed
 
@@ -56,14 +62,16 @@ def kdb(
     ----------
     formula : str
         ``"outcome ~ treatment | covariates"``. Without the outcome, only weights are fitted.
-        A treatment of text, or a factor, may have three or more arms.
+        A treatment of text, or a factor, may have three or more arms. A number with
+        more than ten values is a dose.
         With ``Surv(time, event)`` as the outcome, the estimate is the marginal hazard ratio.
         A formula is code: take it only from a source you trust.
     data : DataFrame or list of DataFrame
         A pandas or polars frame, a pyarrow table or a dict of arrays. It is never modified.
         A list holds multiply imputed copies, whose effects are pooled by Rubin's rules.
-    estimand : {"ATE", "ATT", "ATC", "ATO"}, default "ATE"
-        Average over everyone, the treated, the controls, or the overlap population.
+    estimand : {"ATE", "ATT", "ATC", "ATO", "dose"}, default "ATE"
+        Average over everyone, the treated, the controls, or the overlap population. With "dose",
+        the estimate is the slope of the best line through the dose-response curve.
     method : str, default "kdb"
         "adaptive" learns from the outcome what to balance, and is the most accurate. Also "kdbc",
         "kdm1" and "kdps" (the schemes of [1]_), "energy", "ipw", "aipw", "cbps", "ebal", "cal",
@@ -80,7 +88,7 @@ def kdb(
     tolerance : float or dict, optional
         The standardised difference allowed in the moments, for all or by term. Terms that a dict
         omits are exact. If unset, moments are exact where possible and relaxed, with a warning,
-        where not.
+        where not. For a dose it is the correlation allowed.
     kernel : {"gaussian", "laplace", "matern", "anova"} or callable, optional
         "anova" also sees thresholds, zeros and long tails, without looking at the outcome.
         A callable ``k(A, B)`` returns the matrix of similarities between the rows of two arrays.
@@ -150,8 +158,14 @@ def kdb(
     options = check_options(method, estimand, se, rng, is_means(target), **chosen)
     with progress_line(check_progress(progress)):
         designs = build_designs(
-            formula, data, moments=options.moments, scope=caller_scope(), **reading
+            formula,
+            data,
+            moments=options.moments,
+            dose=options.estimand == DOSE,
+            scope=caller_scope(),
+            **reading,
         )
+        options = for_design(options, designs[0])
         call = describe_call("kdb", formula, options, method=options.method, **chosen, **reading)
         fits = (partial(analyse, design, options, call) for design in designs)
         analysis = pool([in_copy(number, fit) for number, fit in enumerate(fits)])
@@ -224,7 +238,7 @@ def assess_weights(
     weights : str or array_like
         A column name, or a non-negative weight for each row, on any scale. These are the final
         weights: multiply any sampling weights in yourself.
-    estimand : {"ATE", "ATT", "ATC", "ATO"}, default "ATE"
+    estimand : {"ATE", "ATT", "ATC", "ATO", "dose"}, default "ATE"
         What the weights are for. It sets the denominator of the standardised differences.
     treated, kernel, bandwidth, standardize, sample_weights, cluster, strata, missing, rng
         As for `kdb`. Sampling weights define the balance before weighting.
@@ -250,12 +264,19 @@ def assess_weights(
         "strata": strata,
         "missing": missing,
     }
-    estimand = choice("estimand", estimand, ESTIMANDS)
+    estimand = check_estimand(estimand)
     options = Options(USER_WEIGHTS, estimand, False, se="robust", seed=seed_of(rng), **chosen)
     reserved = [weights] if isinstance(weights, str) else []
     design = build_design(
-        formula, data, moments=False, reserved=reserved, scope=caller_scope(), **reading
+        formula,
+        data,
+        moments=False,
+        reserved=reserved,
+        dose=estimand == DOSE,
+        scope=caller_scope(),
+        **reading,
     )
+    options = for_design(options, design)
     weighting = Weighting(design.normalized(read_weights(design, weights)))
     call = describe_call("assess_weights", formula, options, weights=weights, **chosen, **reading)
     analysis = analyse(design, options, call, weighting)

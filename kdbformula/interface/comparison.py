@@ -14,7 +14,7 @@ import pandas as pd
 from kdbformula.balance.distance import distances_and_witnesses
 from kdbformula.design import Design, build_designs
 from kdbformula.errors import InfeasibleError, KDBError, KDBWarning, SolverError, emit, unsaid
-from kdbformula.estimands.target import ESTIMANDS, Target
+from kdbformula.estimands.target import DOSE, Target
 from kdbformula.inference.bootstrap import resample
 from kdbformula.inference.choice import require_regression
 from kdbformula.interface.display import check_labels, check_title
@@ -22,6 +22,7 @@ from kdbformula.interface.keywords import unknown_keyword
 from kdbformula.interface.options import (
     METHOD_OPTIONS,
     check_alpha,
+    check_estimand,
     check_options,
     check_plan,
     check_progress,
@@ -212,7 +213,7 @@ def compare_methods(
     known = (*METHOD_OPTIONS, *_READING_OPTIONS, *_COMMON_OPTIONS)
     if unknown := sorted(given.keys() - known):
         raise unknown_keyword("compare", unknown[0], ("methods", *known))
-    estimand = choice("estimand", given.get("estimand", "ATE"), ESTIMANDS)
+    estimand = check_estimand(given.get("estimand", "ATE"))
     names = _method_names(methods, estimand)
     chosen = check_values({name: given.get(name) for name in METHOD_OPTIONS})
     used = set(_YARDSTICK_OPTIONS).union(*(METHODS[name].options for name in names))
@@ -223,8 +224,12 @@ def compare_methods(
     common = Options("kdb", estimand, False, se=se, seed=seed_of(given.get("rng")), **yardstick)
     reading = {name: given[name] for name in _READING_OPTIONS if name in given}
     moments = chosen.get("moments") or True
-    design, *_ = designs = build_designs(formula, data, moments=moments, scope=scope, **reading)
-    Target.of(design, estimand)  # refuses what no method could do
+    design, *_ = designs = build_designs(
+        formula, data, moments=moments, dose=estimand == DOSE, scope=scope, **reading
+    )
+    estimand = Target.of(design, estimand).name  # refuses what no method could do
+    common = replace(common, estimand=estimand)
+    names = names if methods is not None else _method_names(None, estimand)
 
     fits: dict[str, Analysis | KDBError] = {}
     with progress_line(check_progress(given.get("progress"))):
@@ -301,6 +306,7 @@ def _unlike(a: Analysis, b: Analysis) -> str | None:
         return {
             "rows": design.rows,
             "treatment": design.treatment.codes,
+            "dose": design.treatment.dose,
             "estimand": fit.options.estimand,
             "outcome": effect and effect.outcome.values,
             "scale": effect and effect.scale,

@@ -24,14 +24,17 @@ class Diagnostics:
 
     @property
     def ess(self) -> pd.Series:
-        """The effective sample sizes of the ``treated`` and ``control`` groups, or by arm."""
+        """Effective sample sizes: ``treated`` and ``control``, by arm, or ``all`` for a dose."""
         return pd.Series(self._analysis.ess, name="ess")[
             list(self._analysis.design.treatment.arm_groups)
         ]
 
     @property
     def kernel_distance(self) -> float:
-        """The kernel distance between the weighted groups: the largest, if there are several."""
+        """The kernel distance between the weighted groups: the largest, if there are several.
+
+        For a dose, the distance from a sample in which it is independent of the covariates.
+        """
         return self._analysis.distances[1]
 
     @property
@@ -70,6 +73,9 @@ class Diagnostics:
             observed values, and each group's share ``missing`` follows. With imputed copies each is
             the mean over them, and ``smd_after_min`` and ``smd_after_max`` follow.
 
+            A dose has ``correlation``, the weighted covariance over the standard deviations before
+            weighting, as in cobalt; ``pearson``, with those weighted too; and ``mean``.
+
         Examples
         --------
         >>> from kdbformula import datasets, kdb
@@ -78,7 +84,8 @@ class Diagnostics:
         {'age': -0.31, 'educ': 0.05, 'age:educ': -0.17}
         """
         analysis = self._analysis
-        by_pair = flag("by_pair", by_pair)
+        if by_pair := flag("by_pair", by_pair):
+            analysis.require_arms("by_pair=True", "balance() alone")
         if extra is None:
             return (analysis.balance_by_pair if by_pair else analysis.balance).copy()
         each = {fit: read_terms(fit.design, extra, caller_scope()) for fit in analysis.copies}
@@ -115,6 +122,7 @@ class Diagnostics:
         >>> float(data.loc[witness.idxmax(), "re74"])  # the treated are thickest among non-earners
         0.0
         """
+        self._analysis.require_arms("witness()", "balance() and kernel_distance")
         stage = int(flag("weighted", weighted))
         return self._by_copy(lambda fit: fit.by_input_row(fit.witnesses[:, stage], "witness"))
 
@@ -143,6 +151,7 @@ class Diagnostics:
                 rule    group  share  rows
         0  age >= 30  treated   0.13    51
         """
+        self._analysis.require_arms("overlap()", "the ess column of dose_response()")
         self._analysis.require_one_copy("overlap()")
         rows = [
             (g.rule, self._analysis.design.treatment.names[g.group], g.share, g.rows)

@@ -1,13 +1,15 @@
 """The one validator of the options that users pass."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
+from kdbformula.design import Design
 from kdbformula.errors import KDBError
-from kdbformula.estimands.target import ESTIMANDS
+from kdbformula.estimands.target import DOSE, ESTIMANDS, Target
 from kdbformula.inference.bootstrap import INTERVALS, Plan
 from kdbformula.kernels.bandwidth import RULES
 from kdbformula.kernels.kernel import SHAPES
@@ -38,7 +40,7 @@ def check_options(
     `has_means` says that the target is published means, which any method meets through its moments.
     """
     method = choice("method", method, METHODS)
-    estimand = choice("estimand", estimand, ESTIMANDS)
+    estimand = check_estimand(estimand)
     entry = METHODS[method]
     if estimand not in entry.estimands:
         able = [name for name, other in METHODS.items() if estimand in other.estimands]
@@ -63,6 +65,17 @@ def check_options(
     )
     _check_combinations(options)
     return options
+
+
+def check_estimand(estimand: Any) -> str:
+    return choice("estimand", estimand, (*ESTIMANDS, DOSE))
+
+
+def for_design(options: Options, design: Design) -> Options:
+    """The default estimand is "dose" once the treatment turns out to be one."""
+    if not design.treatment.is_dose:
+        return options
+    return replace(options, estimand=Target.of(design, options.estimand).name)
 
 
 def check_values(given: Mapping[str, Any]) -> dict[str, Any]:

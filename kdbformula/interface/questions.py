@@ -12,6 +12,7 @@ from kdbformula.estimands import scales
 from kdbformula.inference.bootstrap import resample
 from kdbformula.records.analysis import Analysis
 from kdbformula.support.checks import choice, number, refuse
+from kdbformula.support.limits import MAX_MAGNITUDE
 from kdbformula.support.text import alternatives
 from kdbformula.support.types import Floats
 
@@ -35,6 +36,10 @@ def ask(
     if before and outcome is None and scale is USUAL_SCALE and (at, adjust) != (None, None):
         scale, at = before.scale, asked.at if at is None else at
     scale = _check_scale(scale, asked.name, asked.follow_up is not None)
+    if scale != "difference":
+        analysis.require_arms(
+            f"scale={scale!r}", "the slope and dose_response() of a numeric outcome"
+        )
     if (at is None) == (scale in ("survival", "rmst")):
         if at is None:
             raise KDBError(f"scale={scale!r} needs a time: add at=, in the units of the data.")
@@ -66,6 +71,13 @@ def check_times(times: Any) -> Floats:
     if not listed:
         raise KDBError("times is empty. Give at least one, or leave it out.")
     return np.unique([number("times", time) for time in listed])
+
+
+def check_doses(doses: Any) -> Floats:
+    listed = list(doses) if np.iterable(doses) and not isinstance(doses, str) else [doses]
+    if not listed:
+        raise KDBError("doses is empty. Give at least one, or leave it out.")
+    return np.array([number("doses", dose, -MAX_MAGNITUDE, MAX_MAGNITUDE) for dose in listed])
 
 
 def _check_scale(scale: Any, name: str, is_censored: bool) -> str:

@@ -13,7 +13,7 @@ from kdbformula.balance.statistics import largest_difference
 from kdbformula.design import Design, Restriction
 from kdbformula.errors import AccuracyWarning, DataError, DataWarning, KDBError, emit, unsaid
 from kdbformula.inference.bootstrap import resample
-from kdbformula.inference.effect import estimate_effect, outcome_process
+from kdbformula.inference.effect import outcome_process
 from kdbformula.interface.options import check_values
 from kdbformula.methods.kernel.weights import kernel_weights
 from kdbformula.methods.multinomial import multinomial_chances
@@ -33,6 +33,7 @@ _MOST_SHIFTS = 5  # as many as one sentence can carry
 
 def restrict(analysis: Analysis, propensity: float | None) -> Analysis | None:
     """The fit without its gaps, or its extreme scores. None if there are no such rows."""
+    analysis.require_arms("restrict()", "a filter on the data")
     analysis.require_method("restrict()")
     analysis.require_one_copy("restrict()")
     if propensity is not None:
@@ -129,10 +130,13 @@ def ridge_path(analysis: Analysis, ridges: Iterable[float]) -> pd.DataFrame:
             )
             step = Analysis(design, options, weighting, analysis.call)
             largest = largest_difference(design, analysis.target, weighting.weights)
-            row = {"kernel_distance": step.distances[1], "max_asmd": largest}
+            row = {
+                "kernel_distance": step.distances[1],
+                "max_correlation" if design.treatment.is_dose else "max_asmd": largest,
+            }
             row |= {f"ess_{group}": size for group, size in step.ess.items()}
             if effect:
-                refitted = estimate_effect(design, options, weighting, effect.outcome, process)
+                refitted = step.estimated(effect.outcome, process)
                 numbers = step.with_effect(replace(refitted, scale=effect.scale)).tidy(0.05).iloc[0]
                 row |= {name: numbers[name] for name in ("estimate", "se", "ci_lower", "ci_upper")}
             rows.append(row)

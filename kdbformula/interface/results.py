@@ -18,12 +18,13 @@ from kdbformula.inference.pooling import PooledEffect
 from kdbformula.interface.diagnostics import Diagnostics
 from kdbformula.interface.options import check_alpha, check_plan, seed_of
 from kdbformula.interface.presentation import Presentation
-from kdbformula.interface.questions import USUAL_SCALE, ask, check_times
+from kdbformula.interface.questions import USUAL_SCALE, ask, check_doses, check_times
 from kdbformula.interface.refits import relax, restrict, ridge_path, trim
 from kdbformula.interface.sensitivity import Sensitivity, assess_sensitivity
 from kdbformula.interface.subgroups import Subgroups, fit_subgroups
 from kdbformula.records.analysis import Analysis
 from kdbformula.records.curves import round_times, survival_table
+from kdbformula.records.doses import dose_table, unsupported_notes, usual_doses
 from kdbformula.support.checks import choice
 from kdbformula.support.types import Seed
 
@@ -50,7 +51,7 @@ class KDBResult(Diagnostics, Presentation):
 
     @property
     def estimate(self) -> float:
-        """The treatment effect, where there are two arms."""
+        """The treatment effect, where there are two arms; or a dose's slope."""
         return self._only("estimate").estimate
 
     @property
@@ -137,7 +138,7 @@ class KDBResult(Diagnostics, Presentation):
 
         With three or more arms there is a row for each against the first, which is its "control".
         Imputed copies add the degrees of freedom, ``df``, and the fraction of missing information,
-        ``fmi``. For a hazard ratio the means are NaN.
+        ``fmi``. For a hazard ratio the means are NaN, and a dose has none.
 
         Examples
         --------
@@ -167,6 +168,7 @@ class KDBResult(Diagnostics, Presentation):
         >>> list(fit.means().index)
         ['0', '1', '2']
         """
+        self._analysis.require_arms("means()", "dose_response()")
         if not (arms := self._analysis.required_effect().arms()):
             raise KDBError(
                 "A hazard ratio compares no means. Use survival() for the curves, or "
@@ -196,6 +198,7 @@ class KDBResult(Diagnostics, Presentation):
         >>> list(fit.contrasts().index)
         ['1 - 0', '2 - 0', '2 - 1']
         """
+        self._analysis.require_arms("contrasts()", "dose_response()")
         effect = self._analysis.required_effect()
         pairs = effect.pairs()
         table = _intervals(pairs, check_alpha(alpha)).rename_axis("contrast")
@@ -213,6 +216,7 @@ class KDBResult(Diagnostics, Presentation):
         >>> int(fit.joint_test()["df"])
         2
         """
+        self._analysis.require_arms("joint_test()", "pvalues for the slope")
         numbers = self._analysis.required_effect().joint_test
         return pd.Series(numbers, ["statistic", "df", "p_value"], name="equal means")
 
@@ -241,6 +245,38 @@ class KDBResult(Diagnostics, Presentation):
         """
         times = round_times(self._analysis) if times is None else check_times(times)
         return survival_table(self._analysis, times, check_alpha(alpha))
+
+    def dose_response(self, doses: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Give the mean outcome, were everyone given each of these doses.
+
+        The curve is a weighted natural spline. A lowest dose that a tenth of the rows share, such
+        as zero, has a level of its own.
+
+        Parameters
+        ----------
+        doses : float or list of float, optional
+            By default, a few round ones. The curve is NaN, with a warning, at a dose in the outer
+            1% or ten rows at either end, or in a wide gap between the doses that occur.
+        alpha : float, default 0.05
+            One minus the confidence level at each dose by itself.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by dose: ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``; then ``ess``, the
+            effective size of the rows within a tenth of the range on either side.
+
+        Examples
+        --------
+        >>> from kdbformula import datasets, kdb
+        >>> fit = kdb("wt82_71 ~ smokeintensity | sex + age", datasets.load_nhefs(), method="ebal")
+        >>> fit.dose_response([10, 20, 40])["estimate"].round().tolist()
+        [3.0, 3.0, 3.0]
+        """
+        doses = usual_doses(self._analysis) if doses is None else check_doses(doses)
+        table = dose_table(self._analysis, doses, check_alpha(alpha))
+        emit(unsupported_notes(self._analysis, doses))
+        return table
 
     def trim(self, quantile: float) -> KDBResult:
         """Cap the largest weights, and say how many changed and what that did to balance.
@@ -495,7 +531,7 @@ class KDBResult(Diagnostics, Presentation):
 
     def _only(self, name: str) -> Effect:
         effect = self._analysis.required_effect()
-        if len(effect.means) > 2:
+        if self._analysis.design.treatment.has_many_arms:
             raise KDBError(
                 f"With {len(effect.means)} arms there is no one {name}. Use contrasts() for every "
                 "pair, or params and bse for each arm against the first."

@@ -100,6 +100,7 @@ def assess_sensitivity(
     outcome_share = number("outcome_share", outcome_share, 0.0, 1.0)
     treatment_share = number("treatment_share", treatment_share, 0.0, 0.9999)
     rho, alpha = number("rho", rho, -1.0, 1.0), check_alpha(alpha)
+    analysis.require_arms("sensitivity()", "dose_response() for the curve")
     design, effect = analysis.design, analysis.required_effect()
     if design.treatment.has_many_arms or design.has_outside_target:
         raise KDBError(

@@ -4,6 +4,7 @@ Chen, Epperly, Tropp and Webber, "Randomly pivoted Cholesky: practical approxima
 matrix with few entry evaluations".
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -46,7 +47,19 @@ class Probed(Protocol):
 
     @property
     def rank(self) -> int: ...
-    def probe(self, vectors: Floats, attention: Floats) -> Probe: ...
+    def probe(self, vectors: Floats, attention: Floats, has_target: bool = False) -> Probe: ...
+
+
+def target_features(
+    kernel: Kernel, points: Floats, features: Floats, pivots: Sequence[int], target: Floats
+) -> Floats:
+    """The mean of the features over a target, which may be no set of rows."""
+    from scipy.linalg import solve_triangular
+
+    if kernel.targets_own_rows:
+        return features @ target
+    at_pivots = kernel.towards(points[list(pivots)], points, target)
+    return solve_triangular(features[:, pivots].T, at_pivots, lower=True)
 
 
 class Factor:
@@ -99,9 +112,15 @@ class Factor:
         coherence = squared[rows[:, None] != rows].sum() / (len(rows) * (len(rows) - 1))
         return rows, mass[rows] / mass.sum(), float(coherence)
 
-    def probe(self, vectors: Floats, attention: Floats) -> Probe:
+    def probe(self, vectors: Floats, attention: Floats, has_target: bool = False) -> Probe:
+        """With `has_target`, the last vector stands for a target, as in `Kernel.towards`."""
         (rows, chances, coherence), captured = self.sample(attention), self.features @ vectors
         exact = self.kernel.times(self.points[rows], self.points, vectors)
+        if has_target and not self.kernel.targets_own_rows:
+            captured[:, -1] = target_features(
+                self.kernel, self.points, self.features, self.pivots, vectors[:, -1]
+            )
+            exact[:, -1] = self.kernel.towards(self.points[rows], self.points, vectors[:, -1])
         images = exact - self.features[:, rows].T @ captured
         return Probe(rows, chances, self.residual[rows], captured, images, coherence)
 

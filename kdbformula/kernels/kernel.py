@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import NoReturn
+from typing import ClassVar, NoReturn
 
 import numpy as np
 
 from kdbformula.errors import KDBError
 from kdbformula.kernels.coordinates import RANK_STEPS
 from kdbformula.support.progress import tick
-from kdbformula.support.types import Floats
+from kdbformula.support.types import Floats, Mask
 
 KernelFunction = Callable[[Floats, Floats], Floats]
 SHAPES = ("gaussian", "laplace", "matern")
@@ -31,6 +31,7 @@ class Kernel:
     amplitude: float = 1.0
     linear: float | Floats = 0.0  # likewise
     rough: Floats = field(default_factory=lambda: np.zeros(0))
+    targets_own_rows: ClassVar[bool] = True  # whether `towards` is `times`
 
     def __call__(self, a: Floats, b: Floats) -> Floats:
         if callable(self.shape):
@@ -51,6 +52,18 @@ class Kernel:
     def scaled(self, size: float) -> "Kernel":
         amplitude, linear = size * self.amplitude, size * self.linear
         return replace(self, amplitude=amplitude, linear=linear, rough=size * self.rough)
+
+    def on(self, kept: Mask) -> "Kernel":
+        """The same terms, on some of the columns."""
+        smooth, ranks = np.split(kept, [len(kept) - len(self.rough)])
+        bandwidth, linear = (
+            np.full(len(smooth), own)[smooth] for own in (self.bandwidth, self.linear)
+        )
+        return replace(self, bandwidth=bandwidth, linear=linear, rough=self.rough[ranks])
+
+    def curved(self, amplitude: float) -> "Kernel":
+        """Without the additive terms."""
+        return replace(self, amplitude=amplitude, linear=0.0, rough=0.0 * self.rough)
 
     def split(self, points: Floats) -> tuple[Floats, Floats]:
         """The smooth columns and the ranks."""
@@ -88,6 +101,10 @@ class Kernel:
             for rows, tile in self.tiles(a, b[columns]):
                 product[rows] += tile @ weights[columns]
         return product
+
+    def towards(self, a: Floats, b: Floats, weights: Floats) -> Floats:
+        """The mean kernel between each row of `a` and the target that these weights stand for."""
+        return self.times(a, b, weights)
 
     def tiles(self, a: Floats, b: Floats) -> Iterator[tuple[slice, Floats]]:
         """``self(a, b)`` without its additive terms, a few rows at a time in one buffer."""

@@ -51,6 +51,11 @@ class Passes:
         """``L @ vectors``."""
         return self._inverse @ self.kernel_sums(self._pivots, vectors)
 
+    def target_features(self, target: Floats) -> Floats:
+        if self.kernel.targets_own_rows:
+            return self.sums(target)
+        return self._inverse @ self.kernel.towards(self._pivots, self.points, target)
+
     def sweep(
         self, witnesses: Floats, offsets: Floats, ridge: Floats, upper: Floats
     ) -> tuple[Floats, Floats]:

@@ -51,10 +51,13 @@ class StreamedFactor(Passes):
         self.follow(pool)
         self.residual = np.full(len(self.points), np.average(pool.residual[:n_rows], weights=own))
 
-    def probe(self, vectors: Floats, attention: Floats) -> Probe:
+    def probe(self, vectors: Floats, attention: Floats, has_target: bool = False) -> Probe:
         pool, own = self._pool, attention[self._rows] / self._chances
         picks, chances, coherence = pool.sample(np.pad(own, (0, len(pool.points) - len(own))))
-        sums = self.kernel_sums(np.vstack([self._pivots, pool.points[picks]]), vectors)
+        centres = np.vstack([self._pivots, pool.points[picks]])
+        sums = self.kernel_sums(centres, vectors)
+        if has_target and not self.kernel.targets_own_rows:
+            sums[:, -1] = self.kernel.towards(centres, self.points, vectors[:, -1])
         captured = self._inverse @ sums[: self.rank]
         images = sums[self.rank :] - pool.features[:, picks].T @ captured
         rows, chances = self._rows[picks], chances * self._chances[picks]

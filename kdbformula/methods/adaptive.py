@@ -1,7 +1,7 @@
 """Kernel-distance balancing with a kernel for ordinary data, learned from the outcome."""
 
 from kdbformula.design import Design
-from kdbformula.estimands.target import ESTIMANDS
+from kdbformula.estimands.target import DOSE, ESTIMANDS
 from kdbformula.methods.contract import Account, Method, Options, Weighting
 from kdbformula.methods.kernel.scheme import learned_scheme
 from kdbformula.methods.kernel.weights import kernel_weights
@@ -34,7 +34,7 @@ METHOD = Method(
     fit,
     "adaptive kernel balancing",
     frozenset({"moments", "tolerance", "ridge", "rank"}),
-    ESTIMANDS,
+    (*ESTIMANDS, DOSE),
     learns=True,
     cites=(WEN,),
     describe_kernel=_describe_kernel,

@@ -12,9 +12,9 @@ import numpy as np
 
 from kdbformula.design import Design
 from kdbformula.errors import SolverError
-from kdbformula.estimands.target import Target
+from kdbformula.estimands.target import DOSE, Target
 from kdbformula.methods.contract import Account, Equations, Method, Options, Weighting
-from kdbformula.methods.moments import Conditions, infeasible_error, moment_conditions
+from kdbformula.methods.moments import Conditions, dose_moments, infeasible_error, moment_conditions
 from kdbformula.solver.constraints import SATISFIED, Infeasible, require_feasible, support
 from kdbformula.solver.convex import Loss, index_basis, minimize_index
 from kdbformula.support.references import Work
@@ -68,6 +68,14 @@ def basis_and_target(design: Design, aim: Target, own: Ints) -> tuple[Floats, Fl
     """The moments, orthonormal on the `own` rows, and each row's part in their target means."""
     values, shares = design.moments.values, np.zeros(len(design.rows))
     shares[own] = design.base_weights[own]
+    if design.treatment.is_dose:
+        values = dose_moments(design, design.moments).values
+        # A product's target is that of the two means, which are zero, so no row moves it.
+        margins = values * (np.arange(values.shape[1]) <= len(design.moments.names))
+        basis, wanted = np.split(
+            index_basis(np.vstack([values, margins]), np.append(shares, 0 * shares)), 2
+        )
+        return basis, wanted * aim.weights(design)[:, None]
     if design.target_means is None:
         basis = index_basis(values, shares)
         return basis, basis * aim.weights(design)[:, None]
@@ -113,7 +121,14 @@ CHAN = Work(
     "of the Royal Statistical Society, Series B, 78(3), 673–700.",
 )
 _OPTIONS = frozenset({"moments"})
-EBAL = Method(fit, "entropy balancing", _OPTIONS, cites=(HAINMUELLER,), describe=_describe)
+EBAL = Method(
+    fit,
+    "entropy balancing",
+    _OPTIONS,
+    ("ATE", "ATT", "ATC", DOSE),
+    cites=(HAINMUELLER,),
+    describe=_describe,
+)
 CAL = Method(fit, "calibration by exponential tilting", _OPTIONS, cites=(CHAN,), describe=_describe)
 CAL_EL = Method(
     partial(fit, tilt=_empirical_likelihood),

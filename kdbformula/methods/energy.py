@@ -1,9 +1,11 @@
 """Energy balancing (Huling and Mak): the kernel is minus the Euclidean distance."""
 
 from kdbformula.design import Design
-from kdbformula.estimands.target import Target
+from kdbformula.estimands.target import DOSE, Target
 from kdbformula.kernels.kernel import Kernel
 from kdbformula.methods.contract import Method, Options, Scheme, Space, Weighting
+from kdbformula.methods.kernel.dose import energy_space
+from kdbformula.methods.kernel.space import kernel_points
 from kdbformula.methods.kernel.weights import kernel_weights
 from kdbformula.support.references import Work
 
@@ -14,6 +16,11 @@ def fit(design: Design, options: Options) -> Weighting:
     space = Space(Kernel("energy"), options.standardize is not False)
     ridge = RIDGE if options.ridge is None else options.ridge
     target, n_arms = Target.of(design, options.estimand), len(design.treatment.arms)
+    if design.treatment.is_dose:
+        if options.ridge is None:  # WeightIt's is then on weights that average one
+            ridge *= len(design.rows) ** 2
+        space = energy_space(design, kernel_points(design, space))
+        return kernel_weights(design, options, Scheme(space, target, (ridge,), (1.0, 0.0)))
     # Each arm's distance from the target and, if none is fixed, from each other arm.
     is_fixed = len(target.free) < n_arms
     coupling = (1.0, 0.0) if is_fixed else (n_arms + 1.0, -1.0)
@@ -29,6 +36,7 @@ METHOD = Method(
     fit,
     "energy balancing",
     frozenset({"moments", "tolerance", "ridge", "standardize", "rank"}),
+    ("ATE", "ATT", "ATC", DOSE),
     moments=False,
     cites=(HULING,),
 )

@@ -6,8 +6,9 @@ import numpy as np
 
 from kdbformula.design import CONTROL, TREATED, Columns, Design
 from kdbformula.errors import OverlapWarning
-from kdbformula.estimands.target import ESTIMANDS, Target
+from kdbformula.estimands.target import DOSE, ESTIMANDS, Target
 from kdbformula.methods.contract import Account, Equations, Method, Options, Weighting
+from kdbformula.methods.density import density_weights
 from kdbformula.methods.multinomial import fit_multinomial
 from kdbformula.methods.propensity import fit_logit, overlapping_rows, scored_weighting
 from kdbformula.support.references import Work
@@ -17,6 +18,8 @@ _CERTAIN = 1e-8  # a score this near 0 or 1 comes only from separation
 
 
 def fit(design: Design, options: Options) -> Weighting:
+    if design.treatment.is_dose:
+        return density_weights(design)
     return logit_weights(design, design.covariates, Target.of(design, options.estimand))
 
 
@@ -77,7 +80,7 @@ LI = Work(
 METHOD = Method(
     fit,
     "inverse probability weighting",
-    estimands=ESTIMANDS,
+    estimands=(*ESTIMANDS, DOSE),
     takes_targets=("frame",),
     moments=False,
     cites=(LI,),

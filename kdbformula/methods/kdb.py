@@ -1,7 +1,8 @@
 """The default method: kernel-distance balancing towards the estimand's own population."""
 
 from kdbformula.design import Design
-from kdbformula.estimands.target import ESTIMANDS, Target
+from kdbformula.errors import KDBError
+from kdbformula.estimands.target import DOSE, ESTIMANDS, Target
 from kdbformula.kernels.coordinates import Coordinates
 from kdbformula.methods.contract import Method, Options, Scheme, Weighting
 from kdbformula.methods.kernel.scheme import learned_scheme, pairwise_scheme
@@ -27,6 +28,10 @@ def _scheme(design: Design, options: Options) -> Scheme:
 
 def _tuned_scheme(design: Design, options: Options) -> Scheme:
     assert design.outcome is not None
+    if design.treatment.is_dose:
+        raise KDBError(
+            "tune='outcome' is for arms. To learn a dose's kernel, use method='adaptive'."
+        )
     points = weighted.standardized(design.covariates.values, design.sample_weights)
     process = fit_process(
         Coordinates.plain(points),
@@ -45,6 +50,6 @@ METHOD = Method(
     frozenset(
         {"moments", "tolerance", "kernel", "bandwidth", "ridge", "standardize", "tune", "rank"}
     ),
-    ESTIMANDS,
+    (*ESTIMANDS, DOSE),
     cites=(WEN,),
 )

@@ -9,7 +9,7 @@ import numpy as np
 from kdbformula.design import Columns, Design, match_terms
 from kdbformula.errors import InfeasibleError, OverlapWarning
 from kdbformula.estimands.contrasts import Contrasts
-from kdbformula.estimands.target import Target
+from kdbformula.estimands.target import DOSE, Target, group_variance
 from kdbformula.solver.constraints import Constraints, culprits, least_widening
 from kdbformula.support import weighted
 from kdbformula.support.text import listing, rounded_up
@@ -55,6 +55,8 @@ def moment_conditions(
 
     They are in units of the balance table's standardised mean difference.
     """
+    if design.treatment.is_dose:
+        return _dose_conditions(design, columns, target, rows, tolerance)
     codes = design.treatment.codes[rows]
     groups = codes[np.append(True, codes[1:] != codes[:-1])]
     sizes = tuple(int(np.count_nonzero(codes == code)) for code in groups)
@@ -79,6 +81,37 @@ def moment_conditions(
     return Conditions(constraints, columns.names, columns.terms, names, target, anchor)
 
 
+def dose_moments(design: Design, columns: Columns) -> Columns:
+    """The standardised dose, the standardised columns, and their products: all to average zero."""
+    if not columns.names:
+        return columns
+    name, weights = design.treatment.name, design.sample_weights
+    dose = weighted.standardized(design.covariates_and_dose.values[:, -1:], weights)
+    variance = group_variance(columns, weights)
+    values = columns.values - weighted.mean(columns.values, weights)
+    values /= np.where(variance > 0, np.sqrt(variance), np.inf)
+    names = (name, *columns.names, *(f"{name}:{own}" for own in columns.names))
+    terms, values = (name, *columns.terms, *columns.terms), np.hstack([dose, values, dose * values])
+    return Columns(values, names, terms, np.zeros(len(names), dtype=bool))
+
+
+def _dose_conditions(
+    design: Design,
+    columns: Columns,
+    target: Target,
+    rows: Ints,
+    tolerance: float | Mapping[str, float] | None,
+) -> Conditions:
+    """A tolerance is for the correlations. The means stay exact, so that the products are those."""
+    moments, widths = dose_moments(design, columns), _tolerances(columns, tolerance)
+    widths = np.pad(widths, (len(moments.names) - len(widths), 0))
+    allowed = design.sample_weights[rows] > 0
+    constraints = Constraints(
+        (len(rows),), moments.values[rows].T.copy(), 0 * widths, widths, allowed
+    )
+    return Conditions(constraints, moments.names, moments.terms, ("",), target, "independence")
+
+
 def _sharing(target: Target) -> int:
     """Two groups that both move get half of the tolerance each, so that their gap is within it."""
     return 2 if len(target.free) > 1 and not target.is_overlap else 1
@@ -101,13 +134,13 @@ def infeasible_error(conditions: Conditions, has_tolerance: bool) -> InfeasibleE
     terms = np.resize(np.unique(conditions.terms, return_inverse=True)[1], len(constraints.target))
     blamed, by_group = [], conditions.by_column(culprits(constraints, terms))
     for group, guilty in zip(conditions.groups, by_group, strict=True):
-        whose = "" if conditions.target.is_overlap else f" in the {group} group"
+        whose = "" if conditions.target.is_overlap or not group else f" in the {group} group"
         if guilty.any():
             blamed.append(listing([conditions.names[j] for j in np.flatnonzero(guilty)]) + whose)
     names = ", or ".join(blamed)
     if has_tolerance:
         exact = replace(constraints, tolerance=np.zeros_like(constraints.tolerance))
-        least = least_widening(exact)[0] * _sharing(conditions.target)
+        least = least_widening(exact, _loosened(conditions))[0] * _sharing(conditions.target)
         way_out = (
             f"tolerance={rounded_up(max(1.02 * least, 1e-4)):g} would work, or leave tolerance "
             "unset to relax only the moments that cannot be met."
@@ -116,7 +149,7 @@ def infeasible_error(conditions: Conditions, has_tolerance: bool) -> InfeasibleE
         way_out = "Drop or coarsen these terms, or use method='kdb', which relaxes what it must."
     return InfeasibleError(
         f"No weights can balance {names or 'the moments'} for "
-        f"{conditions.target.population}: the groups do not overlap enough. {way_out}"
+        f"{conditions.target.population}: {_cause(conditions.target)}. {way_out}"
         + _other_estimand(conditions.target)
     )
 
@@ -129,7 +162,7 @@ def missed_moments(conditions: Conditions, weights: Floats) -> tuple[tuple[str, 
 
     def describe(column: int) -> str:
         pairs = zip(conditions.groups, gaps[:, column], strict=True)
-        parts = [f"{who} {gap:+.3g}" for who, gap in pairs if abs(gap) > _NOTICEABLE]
+        parts = [f"{who} {gap:+.3g}".strip() for who, gap in pairs if abs(gap) > _NOTICEABLE]
         return f"{conditions.names[column]} ({', '.join(parts)})"
 
     return tuple(conditions.names[j] for j in missed), listing([describe(j) for j in missed])
@@ -137,14 +170,33 @@ def missed_moments(conditions: Conditions, weights: Floats) -> tuple[tuple[str, 
 
 def relaxation_warning(conditions: Conditions, description: str) -> OverlapWarning:
     held = " and no row was allowed to dominate" if conditions.constraints.caps else ""
+    cause = "The groups do not overlap enough"
+    if conditions.target.name == DOSE:
+        cause = "The dose follows the covariates too closely"
     return OverlapWarning(
-        f"The groups do not overlap enough to balance every moment, so some were relaxed{held}. "
+        f"{cause} to balance every moment, so some were relaxed{held}. "
         f"Still off from {conditions.anchor}, in standard deviations: {description}. The estimate "
         f"is biased as far as these affect the outcome.{_other_estimand(conditions.target)}"
     )
 
 
+def _loosened(conditions: Conditions) -> Floats:
+    """One for each constraint that a tolerance widens."""
+    loosened = np.ones(len(conditions.constraints.target))
+    if conditions.target.name == DOSE:
+        loosened[: (len(conditions.names) + 1) // 2] = 0.0
+    return loosened
+
+
+def _cause(target: Target) -> str:
+    if target.name == DOSE:
+        return "the dose follows the covariates too closely"
+    return "the groups do not overlap enough"
+
+
 def _other_estimand(target: Target) -> str:
+    if target.name == DOSE:
+        return " Merging rare levels, or leaving out the rows at extreme doses, may help."
     if target.is_outside:
         return " The target may lie outside the study's range."
     return "" if target.is_overlap else " Another estimand, such as 'ATO', may be within reach."

@@ -1,7 +1,7 @@
 """No balancing: the plain difference in means, as a benchmark."""
 
 from kdbformula.design import Design
-from kdbformula.estimands.target import ESTIMANDS
+from kdbformula.estimands.target import DOSE, ESTIMANDS
 from kdbformula.methods.contract import Account, Method, Options, Weighting
 
 
@@ -14,5 +14,10 @@ def _describe(account: Account) -> str:
 
 
 METHOD = Method(
-    fit, "no adjustment", estimands=ESTIMANDS, moments=False, adjusts=False, describe=_describe
+    fit,
+    "no adjustment",
+    estimands=(*ESTIMANDS, DOSE),
+    moments=False,
+    adjusts=False,
+    describe=_describe,
 )

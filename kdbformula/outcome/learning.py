@@ -10,9 +10,16 @@ from kdbformula.support.types import Floats
 def learn_outcome(design: Design, outcome: Floats, max_rows: int) -> OutcomeProcess:
     # A cluster that is a covariate is a confounder, so its level must not be written off as noise.
     clusters = None if clusters_are_covariates(design.study) else design.cluster_codes
-    columns, codes = design.covariates, design.treatment.arm_codes
+    columns, codes = design.covariates_and_dose, design.treatment.arm_codes
     return learn_process(
-        columns.values, columns.terms, outcome, codes, design.sample_weights, clusters, max_rows
+        columns.values,
+        columns.terms,
+        outcome,
+        codes,
+        design.sample_weights,
+        clusters,
+        max_rows,
+        design.treatment.is_dose,
     )
 
 

@@ -63,8 +63,12 @@ def learn_process(
     weights: Floats,
     clusters: Ints | None,
     max_rows: int,
+    has_dose: bool = False,
 ) -> OutcomeProcess:
-    """The process for ordinary data: on ranks and thresholds too, and along a propensity score."""
+    """The process for ordinary data: on ranks and thresholds too, and along a propensity score.
+
+    With `has_dose`, the last column is a dose, and the score is its mean at the other columns.
+    """
     coordinates = ranked_coordinates(values, weights, terms)
     coordinates = fitted_to_outcome(
         coordinates, outcome, groups, max_rows // _ROWS_FOR_A_ROUGH_TERM
@@ -77,11 +81,13 @@ def learn_process(
     kernel, smooth = process.kernel, coordinates.smooth
     members = [groups == code for code in range(groups.min(), groups.max() + 1)]
     members = members[1:] if len(members) == 2 else members  # the second would repeat the first
+    members = [smooth[:, values.shape[1] - 1]] if has_dose else members
     sizes = [_SCORE_VARIANCE * process.noise.mean() / process.signal / m.var() for m in members]
     bandwidth = np.append(kernel.bandwidth, [np.inf] * len(members))
     kernel = replace(kernel, bandwidth=bandwidth, linear=np.append(kernel.linear, sizes))
     # Only what moves the outcome can confound, so the score looks there first.
     shares = process.variation / (process.variation.max() or 1.0) + 1 / len(process.variation)
+    shares[-1] *= not has_dose
     scores = [smooth_score(smooth * np.sqrt(shares[coordinates.sources]), m) for m in members]
     sources = np.insert(process.sources, smooth.shape[1], [-1] * len(members))
     return replace(process, points=coordinates.points_with(*scores), sources=sources, kernel=kernel)

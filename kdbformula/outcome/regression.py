@@ -59,6 +59,20 @@ class Regression:
         features -= self._centres[:, [group]]
         return features
 
+    def features_from(self, columns: Floats, points: Floats) -> Floats:
+        """Uncentred, for any points, given `kernel` between the pivots and them."""
+        from scipy.linalg import solve_triangular
+
+        smooth = solve_triangular(self._triangle, columns, lower=True)
+        return np.vstack([smooth, (self._roots * self.kernel.split(points)[0]).T])
+
+    def function(self, group: int) -> tuple[Floats, Floats]:
+        """The fit's coefficients on `kernel` at each pivot, and on each smooth coordinate."""
+        from scipy.linalg import solve_triangular
+
+        smooth, linear = np.split(self.coefficients[group], [len(self._smooth)])
+        return solve_triangular(self._triangle.T, smooth), self._roots * linear
+
     def blocks(self) -> list[tuple[slice, int]]:
         """Runs of rows that are small enough to work on at once, each with its group.
 
@@ -95,7 +109,8 @@ class Regression:
         self._columns = kernel.split(process.points)[0]
         self._roots = np.sqrt(np.broadcast_to(kernel.linear, self._columns.shape[1]))
         self._smooth, self._linear = factor.features, (self._roots * kernel.split(points)[0]).T
-        self._passes = None
+        self.kernel, self.pivots = smooth, points[factor.pivots]
+        self._triangle, self._passes = factor.features[:, factor.pivots].T, None
         if self.n_fitted < n_rows:
             self._passes = Passes(smooth, process.points, [n_rows])
             self._passes.follow(factor)

@@ -13,8 +13,8 @@ _RIDGES = np.logspace(-5, 1, 25)  # for each row
 _UNDERSMOOTHING = 5.0  # what the score misses is a bias, and what it overfits only a little noise
 
 
-def smooth_score(points: Floats, member: Mask) -> Floats:
-    """A centred kernel ridge regression of membership of a group on `points`.
+def smooth_score(points: Floats, member: Mask | Floats) -> Floats:
+    """A centred kernel ridge regression of membership of a group, or of a dose, on `points`.
 
     A first pass finds how much each column matters, and the second stretches them to match.
     """

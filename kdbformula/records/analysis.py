@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from kdbformula.balance import distributions
+from kdbformula.balance.correlations import correlation_metrics, correlation_table, dose_bands
 from kdbformula.balance.diagnosis import effective_sizes, weight_notes
 from kdbformula.balance.distance import distances_and_witnesses
 from kdbformula.balance.gaps import Gap, find_gaps
@@ -21,9 +22,10 @@ from kdbformula.balance.statistics import (
 )
 from kdbformula.design import Columns, Design, Outcome
 from kdbformula.errors import AccuracyWarning, DataWarning, KDBError, KDBWarning, unsaid
-from kdbformula.estimands.target import Target
+from kdbformula.estimands.target import DOSE, Target
 from kdbformula.inference.bootstrap import Replicates, Subject
 from kdbformula.inference.choice import choose_estimator
+from kdbformula.inference.dose_effect import estimate_dose_effect
 from kdbformula.inference.effect import Effect, estimate_effect, is_fitted_outcome
 from kdbformula.inference.sandwich import cluster_notes
 from kdbformula.inference.scarcity import scarcity_notes
@@ -33,6 +35,7 @@ from kdbformula.methods.contract import Method, Options, Space, Weighting
 from kdbformula.methods.kernel.bound import bounded_weights
 from kdbformula.methods.kernel.space import choose_space
 from kdbformula.methods.trimming import trimmed
+from kdbformula.outcome.process import OutcomeProcess
 from kdbformula.support.runtime import blas_threads
 from kdbformula.support.text import alternatives, counted
 from kdbformula.support.types import Floats
@@ -59,6 +62,13 @@ class Analysis:
 
     def each(self, step: Callable[["Analysis"], "Analysis"]) -> "Analysis":
         return step(self)
+
+    def require_arms(self, what: str, instead: str) -> None:
+        if (treatment := self.design.treatment).is_dose:
+            raise KDBError(
+                f"{what} has no meaning for a dose such as {treatment.name!r}. Use {instead}, or "
+                f"cut the dose into arms, as with I({treatment.name} > 0)."
+            )
 
     def require_one_copy(self, what: str) -> None:
         """Refuse what cannot be pooled."""
@@ -138,10 +148,17 @@ class Analysis:
     @cached_property
     def balance(self) -> pd.DataFrame:
         design = self.design
+        if design.treatment.is_dose:
+            return correlation_table(design, design.covariates, self.weighting.weights)
         return balance_table(design, design.covariates, self.target, self.weighting.weights)
 
     def balance_with(self, columns: Columns, by_pair: bool = False) -> pd.DataFrame:
         """The balance table, followed by rows for terms that were not in the fit."""
+        if self.design.treatment.is_dose:
+            table = pd.concat(
+                [self.balance, correlation_table(self.design, columns, self.weighting.weights)]
+            )
+            return table[~table.index.duplicated()]
         if by_pair:
             more = pairwise_table(self.design, columns, self.target, self.weighting.weights)
             table = pd.concat([self.balance_by_pair, more])
@@ -157,11 +174,20 @@ class Analysis:
 
     @property
     def metrics(self) -> pd.DataFrame:
-        return balance_metrics(self.balance, self.distances)
+        return self.metrics_at(self.distances)
+
+    def metrics_at(self, distances: tuple[float, float]) -> pd.DataFrame:
+        summarise = correlation_metrics if self.design.treatment.is_dose else balance_metrics
+        return summarise(self.balance, distances)
+
+    @property
+    def dose_bands(self) -> pd.DataFrame:
+        """The rows and the effective size along a dose."""
+        return dose_bands(self.design, self.weighting.weights)
 
     @property
     def largest_differences(self) -> list[float]:
-        """The largest |SMD| before and after, without the sorting that makes `balance` slow."""
+        """The largest |SMD|, or a dose's largest |correlation|, before and after."""
         stages = (self.design.base_weights, self.weighting.weights)
         return [largest_difference(self.design, self.target, weights) for weights in stages]
 
@@ -187,7 +213,7 @@ class Analysis:
         if scheme is None or scheme.process is None:
             return None
         varies = np.ptp(self.design.covariates.values, axis=0) > 0
-        shares = scheme.process.variation * varies
+        shares = scheme.process.variation[: len(varies)] * varies
         index = pd.Index(self.design.covariates.names, name="covariate")
         return pd.Series(shares / (shares.sum() or 1.0), index, name="relevance")
 
@@ -238,9 +264,13 @@ class Analysis:
         vars(analysis).update({k: v for k, v in vars(self).items() if k not in vars(analysis)})
         return analysis
 
+    def estimated(self, outcome: Outcome, process: OutcomeProcess | None = None) -> Effect:
+        estimate = estimate_dose_effect if self.design.treatment.is_dose else estimate_effect
+        return estimate(self.design, self.options, self.weighting, outcome, process)
+
     def with_outcome(self, outcome: Outcome, scale: str | None = None) -> "Analysis":
         with blas_threads(len(self.design.rows)):
-            effect = estimate_effect(self.design, self.options, self.weighting, outcome)
+            effect = self.estimated(outcome)
         return self.with_effect(replace(effect, scale=scale or effect.scale))
 
     def with_replicates(self, replicates: Replicates) -> "Analysis":
@@ -270,8 +300,10 @@ class Analysis:
         """A row for each arm against the first. With two, it has the treatment's name."""
         treatment, rows = self.design.treatment, {}
         for label, effect in self.required_effect().against_first().items():
-            (lower, upper), [pair] = effect.interval(alpha), effect.contrasts.pairs
-            means = effect.means * (np.nan if effect.scale == "hazard_ratio" else 1.0)
+            (lower, upper), arms = effect.interval(alpha), {}
+            for first, second in effect.contrasts.pairs:
+                means = effect.means * (np.nan if effect.scale == "hazard_ratio" else 1.0)
+                arms = {"mean_treated": means[second], "mean_control": means[first]}
             rows[label if treatment.has_many_arms else treatment.name] = {
                 "estimate": effect.estimate,
                 "se": effect.se,
@@ -279,8 +311,7 @@ class Analysis:
                 "p_value": effect.p_value,
                 "ci_lower": lower,
                 "ci_upper": upper,
-                "mean_treated": means[pair[1]],
-                "mean_control": means[pair[0]],
+                **arms,
                 **effect.extras,
             }
         return pd.DataFrame.from_dict(rows, orient="index")
@@ -301,6 +332,11 @@ def require_support(design: Design, method: str) -> None:
 
     treatment = design.treatment
     kind = "frame" if treatment.has_target else "means" if design.has_outside_target else None
+    if treatment.is_dose and method in METHODS and DOSE not in METHODS[method].estimands:
+        able = alternatives(name for name, entry in METHODS.items() if DOSE in entry.estimands)
+        raise KDBError(
+            f"method={method!r} cannot take a dose such as {treatment.name!r}. Use method={able}."
+        )
     if method in METHODS and not is_able(METHODS[method]):
         what = f"a target {'of means' if kind == 'means' else kind}"
         what = what if kind not in (None, *METHODS[method].takes_targets) else "three or more arms"
@@ -347,15 +383,16 @@ def _trim_notes(design: Design, options: Options, weighting: Weighting) -> list[
         return [DataWarning(f"{step} changed no weight. Try a lower quantile.")]
     stages = (weighting.untrimmed.weights, weighting.weights)
     before, after = (largest_difference(design, target, weights) for weights in stages)
+    measure = "correlation" if design.treatment.is_dose else "SMD"
     sizes = [
         min(effective_sizes(design, w)[design.treatment.names[c]] for c in target.free)
         for w in stages
     ]
     return [
         DataWarning(
-            f"{step} capped {counted(weighting.trimming.n_capped, 'weight')}. The largest |SMD| "
-            f"went from {before:.3f} to {after:.3f}, and the least effective size among the "
-            f"reweighted groups from {sizes[0]:,.1f} to {sizes[1]:,.1f}."
+            f"{step} capped {counted(weighting.trimming.n_capped, 'weight')}. The largest "
+            f"|{measure}| went from {before:.3f} to {after:.3f}, and the least effective size "
+            f"among the reweighted groups from {sizes[0]:,.1f} to {sizes[1]:,.1f}."
         )
     ]
 

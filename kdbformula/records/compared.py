@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from kdbformula.balance.statistics import balance_metrics
 from kdbformula.design import Design
 from kdbformula.errors import KDBError, KDBWarning
 from kdbformula.estimands.contrasts import Contrasts
@@ -52,11 +51,12 @@ class ComparisonRecord:
     def metrics(self, name: str) -> pd.Series:
         """One method's balance after weighting."""
         distances = (self.distance_before, self.distances[name])
-        return balance_metrics(self.analyses[name].balance, distances).loc["after"]
+        return self.analyses[name].metrics_at(distances).loc["after"]
 
     def tidy(self, alpha: float) -> pd.DataFrame:
         treatment, tables = self.design.treatment, {}
         labels = Contrasts.between_arms(treatment).labels[: len(treatment.arms) - 1]
+        labels = labels or [treatment.name]
         for name, fit in self.fits.items():
             table = pd.DataFrame(index=labels)
             if isinstance(fit, Analysis):

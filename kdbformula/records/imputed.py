@@ -70,7 +70,7 @@ def pool(fits: Sequence[Analysis]) -> Analysis:
     first["weight_notes"] = tuple(_distinct([fit.weight_notes for fit in fits]))
     if fits[0].effect:
         study = fits[0].design.study
-        freedom = len(study.rows) - len(study.treatment.arms)
+        freedom = len(study.rows) - max(len(study.treatment.arms), 2)
         if study.cluster:
             freedom = study.cluster.n_present - (study.strata.n_present if study.strata else 1)
         first["effect"] = PooledEffect.of([fit.required_effect() for fit in fits], freedom)
@@ -93,14 +93,13 @@ def across_copies(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
         return tables[0]
     # A level that a copy lacks has a share of zero there, in every group.
     index = pd.concat(tables).index.unique()
-    zeros = dict.fromkeys(tables[0].filter(regex="^(mean|sd|smd|ks)_"), 0.0)
+    zeros = dict.fromkeys(tables[0].filter(regex="^(mean|sd|smd|ks|correlation)_"), 0.0)
     absent = [pd.DataFrame(zeros, index.difference(table.index)) for table in tables]
     rows = pd.concat([*tables, *filter(len, absent)]).groupby(
         level=tables[0].index.names, sort=False
     )
-    table = rows.mean().assign(
-        smd_after_min=rows["smd_after"].min(), smd_after_max=rows["smd_after"].max()
-    )
+    left = "smd_after" if "smd_after" in tables[0] else "correlation_after"
+    table = rows.mean().assign(**{f"{left}_min": rows[left].min(), f"{left}_max": rows[left].max()})
     table.attrs = dict(tables[0].attrs)
     return table
 

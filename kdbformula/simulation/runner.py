@@ -119,7 +119,7 @@ class _Trial:
         except DataError as error:
             return DataError(str(error))  # without the traceback and its arrays
         record = comparison._record
-        if record.design.treatment.has_many_arms or record.design.has_outside_target:
+        if len(record.design.treatment.arms) != 2 or record.design.has_outside_target:
             raise KDBError(
                 "monte_carlo() is for two arms in their own population. Loop over compare()."
             )

@@ -123,11 +123,12 @@ def independent_rows(matrix: Floats, target: Floats) -> tuple[Floats, Floats]:
     return matrix[: len(transform)], transform @ target
 
 
-def least_widening(constraints: Constraints) -> tuple[float, Floats]:
+def least_widening(constraints: Constraints, shares: Floats | float = 1.0) -> tuple[float, Floats]:
     """The least amount to add to every tolerance for feasibility, and each moment's part in it.
 
-    cvxopt never reports an infeasible QP, so a linear programme decides. Its solution uses few
-    variables, so large problems start from a subset and add those that would improve it.
+    Each gets its `shares` of it. cvxopt never reports an infeasible QP, so a linear programme
+    decides. Its solution uses few variables, so large problems start from a subset and add those
+    that would improve it.
     """
     from scipy.optimize import linprog
 
@@ -144,7 +145,7 @@ def least_widening(constraints: Constraints) -> tuple[float, Floats]:
         part = moments[:, chosen]
         found = linprog(
             np.append(np.zeros(part.shape[1]), 1.0),
-            A_ub=np.column_stack([np.vstack([part, -part]), -np.ones(2 * len(part))]),
+            A_ub=np.column_stack([np.vstack([part, -part]), -np.resize(shares, 2 * len(part))]),
             b_ub=np.concatenate([tolerance + target, tolerance - target]),
             A_eq=np.column_stack([sums[:, chosen], np.zeros(len(sums))]),
             b_eq=np.ones(len(sums)),

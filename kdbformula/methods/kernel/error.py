@@ -27,16 +27,21 @@ class Measured:
         vectors, rows = np.zeros((len(base), 2 * len(sizes) + 1)), np.arange(len(base))
         vectors[rows, self._groups], vectors[:, -1] = base, problem.target
         vectors[rows, self._groups + len(sizes)] = self._weights
-        self._probe = factor.probe(vectors, self.attention * (rows < layout.n_free))
+        self._probe = factor.probe(
+            vectors, self.attention * (rows < layout.n_free), has_target=True
+        )
         self._at_rows = vectors[self._probe.rows]
 
     @property
     def distances(self) -> tuple[float, float]:
         """Between the two groups that are furthest apart, before and after weighting."""
         columns = np.eye(self._at_rows.shape[1])
+        stages = np.split(columns[:-1], 2)
+        if len(stages[0]) == 1:  # a dose's one group is set against its target
+            stages = [np.vstack([stage, columns[-1]]) for stage in stages]
         before, after = (
             self._probe.squared_norms(np.transpose([a - b for a, b in combinations(stage, 2)]))
-            for stage in np.split(columns[:-1], 2)
+            for stage in stages
         )
         return float(before.max() ** 0.5), float(after.max() ** 0.5)
 

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from kdbformula.kernels.factor import Factor, target_features
 from kdbformula.kernels.kernel import Kernel
 from kdbformula.kernels.passes import Passes
 from kdbformula.methods.kernel.layout import Layout
@@ -53,14 +54,17 @@ class ExactKernel:
 
     def _embed(self, targets: Floats) -> Floats:
         layout, quadratic = self.layout, self.quadratic
-        if isinstance(quadratic, DenseQuadratic) and not layout.fixed_sizes:
+        is_within = self.kernel.targets_own_rows and not layout.fixed_sizes
+        if is_within and isinstance(quadratic, DenseQuadratic):
             # The matrix has these entries already, but for the coupling.
             couplings = np.repeat(layout.coupling, layout.sizes, axis=1)
             if np.abs(couplings).min() > 1e-3:
                 parts = zip(self.groups, couplings, strict=True)
                 return np.concatenate([quadratic.matrix[g] @ (targets.T / c).T for g, c in parts])
         rows = np.unique(np.nonzero(targets)[0])
-        return self.kernel.times(layout.points[: layout.n_free], layout.points[rows], targets[rows])
+        return self.kernel.towards(
+            layout.points[: layout.n_free], layout.points[rows], targets[rows]
+        )
 
 
 def _coupled(passes: Passes, layout: Layout, columns: Floats) -> Floats:
@@ -75,6 +79,13 @@ class LowRankKernel:
     features: Floats
     residual: Floats
     layout: Layout
+    kernel: Kernel
+    pivots: list[int]
+
+    @classmethod
+    def of(cls, factor: Factor, layout: Layout) -> "LowRankKernel":
+        """As the factor now stands."""
+        return cls(factor.features, factor.residual.copy(), layout, factor.kernel, factor.pivots[:])
 
     @property
     def diagonal(self) -> Floats:
@@ -87,7 +98,8 @@ class LowRankKernel:
 
     def objective(self, target: Floats, ridge: Floats) -> Objective:
         layout, free = self.layout, slice(self.layout.n_free)
-        embedding = (self.features @ target) @ self.features[:, free]
+        mean = target_features(self.kernel, layout.points, self.features, self.pivots, target)
+        embedding = mean @ self.features[:, free]
         linear = -layout.pull * (embedding + self.residual[free] * target[free])
         return Objective(self.quadratic(), linear, ridge + self.diagonal, layout.scale)
 
@@ -104,7 +116,9 @@ class StreamedKernel:
     def objective(self, target: Floats, ridge: Floats) -> Objective:
         layout = self.layout
         linear = -layout.pull * self.residual * target[: layout.n_free]
-        embedding = self.passes.sums(target) if layout.pull.any() else np.zeros(self.passes.rank)
+        embedding = (
+            self.passes.target_features(target) if layout.pull.any() else np.zeros(self.passes.rank)
+        )
         term = Streamed(self.passes, layout.coupling, embedding, self.accepted)
         ridge = ridge + layout.coupling[0, 0] * self.residual
         return Objective(NoQuadratic(), linear, ridge, layout.scale, streamed=term)

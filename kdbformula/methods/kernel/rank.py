@@ -140,7 +140,7 @@ def _on_factor(
     factor.grow(most if is_whole or most < 2 * _FIRST_RANK else _FIRST_RANK, base)
     first = None
     while True:
-        low_rank = LowRankKernel(factor.features, factor.residual.copy(), layout)
+        low_rank = LowRankKernel.of(factor, layout)
         solution = problem.solve(low_rank)
         first = first or low_rank
         if rank == "exact":

@@ -3,9 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from kdbformula.design import Design
 from kdbformula.estimands.target import Target
 from kdbformula.methods.contract import Options, Scheme, Space
+from kdbformula.methods.kernel.dose import learned_space
 from kdbformula.outcome.process import OutcomeProcess
 
 
@@ -14,6 +17,8 @@ def pairwise_scheme(
 ) -> Scheme:
     """With two arms, ‖p − q‖² + ρ ‖(p + q)/2 − target‖². ρ counts only where all are pulled."""
     n_arms, pull = len(design.treatment.arms), pull if target.pulls_all else 0.0
+    if design.treatment.is_dose:
+        return Scheme(space, target, tuple(np.ravel(ridge).tolist()), (1.0, 0.0))
     # Scaled so that an arm's own terms are the same however many others there are.
     coupling = n_arms / (n_arms - 1), pull / (2 * n_arms) - 1 / (n_arms - 1)
     ridges = tuple(ridge) if isinstance(ridge, Sequence) else (ridge,) * n_arms
@@ -30,6 +35,8 @@ def learned_scheme(
     signal = process.signal * (process.group_variance if is_fixed else 1)
     ridge = list(ridge_share * process.noise / signal) if options.ridge is None else options.ridge
     space = Space(process.kernel, standardize=True, points=process.points)
+    if design.treatment.is_dose:
+        space = learned_space(design, process)
     return replace(
         pairwise_scheme(design, space, target, ridge, process.effect_share), process=process
     )

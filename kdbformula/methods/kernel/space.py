@@ -7,6 +7,7 @@ from kdbformula.kernels.bandwidth import canonical_order, choose_bandwidth, even
 from kdbformula.kernels.coordinates import ranked_coordinates
 from kdbformula.kernels.kernel import Kernel, check_positive_semidefinite
 from kdbformula.methods.contract import Options, Space
+from kdbformula.methods.kernel.dose import with_dose
 from kdbformula.support import weighted
 from kdbformula.support.types import Floats
 
@@ -19,6 +20,15 @@ def choose_space(
     design: Design, options: Options, standardize: bool = True, rule: str | None = None
 ) -> Space:
     """The kernel that the options ask for. `standardize` and `rule` are the method's defaults."""
+    space = _covariate_space(design, options, standardize, rule)
+    if not design.treatment.is_dose:
+        return space
+    return with_dose(design, space.kernel, kernel_points(design, space))
+
+
+def _covariate_space(
+    design: Design, options: Options, standardize: bool, rule: str | None
+) -> Space:
     if options.standardize is not None:
         standardize = options.standardize
     shape = options.kernel or "gaussian"

@@ -25,7 +25,7 @@ def unexplained_weights(design: Design, seed: int) -> Floats | None:
     logs = np.log(weights)
     if logs.std() < _NEGLIGIBLE:
         return None
-    points = weighted.standardized(design.covariates.values, weights)
+    points = weighted.standardized(design.covariates_and_dose.values, weights)
     codes = design.treatment.codes
     process = fit_process(Coordinates.plain(points), logs, codes, "gaussian", quick_rows(len(logs)))
     regression = Regression(process, logs, codes, weights, seed)
@@ -42,7 +42,7 @@ def survey_moments(design: Design, unexplained: Floats, rows: Ints) -> Floats:
         own = rows[is_own]
         weights = design.sample_weights[own]
         # Refitting the linear part lets the constraint vary between resamples, as it should.
-        x = weighted.standardized(design.covariates.values[own], weights)
+        x = weighted.standardized(design.covariates_and_dose.values[own], weights)
         left = unexplained[own] - weighted.mean(unexplained[own], weights)
         left -= x @ np.linalg.lstsq((x.T * weights) @ x, (weights * left) @ x, rcond=1e-10)[0]
         spread = np.sqrt(np.average(left**2, weights=weights))

@@ -1,0 +1,106 @@
+"""Balance for a dose: its correlations with the covariates, and the weights along it."""
+
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from kdbformula.design import Columns, Design
+from kdbformula.errors import OverlapWarning
+from kdbformula.estimands.target import group_variance
+from kdbformula.support import weighted
+from kdbformula.support.text import listing
+from kdbformula.support.types import Floats
+
+STAGES = ("before", "after")
+LARGE_CORRELATION = 0.15  # what an SMD of 0.3 is between two even groups
+_LARGE_WHEN_TUNED = 0.45  # tuning leaves irrelevant covariates unbalanced on purpose
+_LARGE_SHIFT = 0.25  # of a mean, in standard deviations
+_N_BANDS = 5
+
+
+def correlation_table(design: Design, columns: Columns, weights: Floats) -> pd.DataFrame:
+    """As in cobalt, `correlation` divides by the standard deviations before weighting."""
+    stages = [_statistics(design, columns, own) for own in (design.base_weights, weights)]
+    table = {
+        f"{name}_{stage}": own[name]
+        for name in stages[0]
+        for stage, own in zip(STAGES, stages, strict=True)
+    }
+    return pd.DataFrame(table, pd.Index(columns.names, name="covariate"))
+
+
+def largest_correlation(design: Design, weights: Floats) -> float:
+    return float(np.abs(_statistics(design, design.covariates, weights)["correlation"]).max())
+
+
+def correlation_metrics(table: pd.DataFrame, distances: tuple[float, float]) -> pd.DataFrame:
+    sizes = table[[f"correlation_{stage}" for stage in STAGES]].abs().set_axis(STAGES, axis=1)
+    summaries = {"max_correlation": sizes.max(), "mean_correlation": sizes.mean()}
+    return pd.DataFrame({"kernel_distance": distances, **summaries}, index=list(STAGES))
+
+
+def dose_bands(design: Design, weights: Floats) -> pd.DataFrame:
+    """About five bands of as many rows each: ends, rows, share before and after, effective size."""
+    dose, base = design.treatment.dose, design.base_weights
+    assert dose is not None
+    ends = np.quantile(dose, np.linspace(0, 1, _N_BANDS + 1)[1:], method="lower")
+    rows = []
+    for low, high in pairwise([-np.inf, *np.unique(ends)]):
+        own = (low < dose) & (dose <= high)
+        shares = base[own].sum(), weights[own].sum()
+        rows.append((dose[own].min(), high, own.sum(), *shares, effective_size(weights[own])))
+    return pd.DataFrame(rows, columns=["from", "to", "rows", "share_before", "share_after", "ess"])
+
+
+def effective_size(weights: Floats) -> float:
+    return weighted.effective_size(weights) if weights.any() else 0.0
+
+
+def dependence_notes(
+    design: Design, weights: Floats, is_tuned: bool, relaxed: tuple[str, ...]
+) -> list[OverlapWarning]:
+    name, names = design.treatment.name, design.covariates.names
+    columns = design.covariates_and_dose
+    after, scale = _statistics(design, columns, weights), _scale(design, columns)
+    shifts = (after["mean"] - weighted.mean(columns.values, design.base_weights)) / scale
+    unsaid = np.array([f"{name}:{own}" not in relaxed for own in names])
+    limit = _LARGE_WHEN_TUNED if is_tuned else LARGE_CORRELATION
+    messages = []
+    if left := _beyond(names, after["correlation"][:-1] * unsaid, limit):
+        messages.append(
+            f"Large correlations with {name} remain after weighting: {left}. Either some doses "
+            "never occur at some values of these, or these settings do not balance them. "
+            "method='kdb' with moments=True removes them where that can be done."
+        )
+    if moved := _beyond(columns.names, shifts, _LARGE_SHIFT * (4 if is_tuned else 1)):
+        messages.append(
+            f"The weighted rows differ from the whole sample, in standard deviations: {moved}. "
+            "The curve may then be for another population. method='kdb' keeps the means."
+        )
+    return [OverlapWarning(message) for message in messages]
+
+
+def _beyond(names: tuple[str, ...], values: Floats, limit: float) -> str:
+    large = (j for j in np.argsort(-np.abs(values)) if abs(values[j]) > limit + 1e-6)
+    return listing([f"{names[j]} ({values[j]:+.2f})" for j in large])
+
+
+def _scale(design: Design, columns: Columns) -> Floats:
+    variance = group_variance(columns, design.sample_weights)
+    return np.where(variance > 0, np.sqrt(variance), np.inf)
+
+
+def _statistics(design: Design, columns: Columns, weights: Floats) -> dict[str, Floats]:
+    assert design.treatment.dose is not None
+    dose = weighted.standardized(design.treatment.dose[:, None], design.sample_weights)
+    dose, mean = dose - weighted.mean(dose, weights), weighted.mean(columns.values, weights)
+    covariance = weighted.sums_about(mean, columns.values, (weights * dose.T))[0]
+    covariance /= max(1 - float(weights @ weights), np.finfo(float).eps)
+    spreads = np.sqrt(weighted.variance(columns.values, weights) * weighted.variance(dose, weights))
+    scale = _scale(design, columns)
+    return {
+        "correlation": covariance / scale,
+        "pearson": covariance / np.where((spreads > 0) & np.isfinite(scale), spreads, np.inf),
+        "mean": mean,
+    }

@@ -1,0 +1,104 @@
+"""The analytic error of a dose's slope and curve, from a process over covariates and dose.
+
+As for arms, they err by the weighted noise, by the sampling of the population, and by the
+dependence that remains. The true curve is the model's mean over all rows' covariates at one dose.
+"""
+
+import numpy as np
+
+from kdbformula.design import Design
+from kdbformula.inference.dose import DoseLines
+from kdbformula.inference.outcome_model import OutcomeModel, small_sample_factor
+from kdbformula.inference.sandwich import Uncertainty
+from kdbformula.kernels.kernel import Kernel
+from kdbformula.outcome.process import OutcomeProcess
+from kdbformula.support.types import Floats, Ints
+
+_GRID = 400  # doses at which the true curve is modelled, and between which it is straight
+
+
+class DoseModel(OutcomeModel):
+    def __init__(
+        self, design: Design, lines: DoseLines, seed: int, process: OutcomeProcess
+    ) -> None:
+        super().__init__(design, lines.outcome, seed, process)
+        self._lines, self._unsorted = lines, np.argsort(self._fit.order)
+        self.doses, rows = _grid(lines.dose)
+        self._is_dose = process.sources == len(design.covariates.names)
+        self._curve_features = self._mean_features(rows)
+
+    def errors(self, weights: Floats) -> tuple[Uncertainty, Floats]:
+        """That of the values, with the slope's bias; and the curve's squared bias at `doses`."""
+        fit, lines, base = self._fit, self._lines, self.design.base_weights
+        pulls, even = lines.pulls(weights), lines.pulls(base)
+        on_grid = self._spread(even)
+        coefficients = fit.coefficients[0]
+        curve = np.interp(lines.dose, self.doses, coefficients @ self._curve_features)
+        influence = pulls * (fit.values - self._expected[:, 0])[self._unsorted, None]
+        influence += base[:, None] * self._own_values(on_grid)
+        influence[:, 0] += even[:, 0] * lines.departures(base, curve)[:, 0]
+
+        sums = fit.feature_sums(pulls[fit.order])
+        slope = sums[:, 0] - self._curve_features @ on_grid[:, 0]
+        along = sums[:, 1:] @ lines.spline(self.doses).T - self._curve_features
+        imbalance = np.column_stack([slope, along])
+        bias = coefficients @ imbalance
+        squared = bias**2 + np.sum(imbalance * (fit.covariance(0, 0) @ imbalance), axis=0)
+        widening = small_sample_factor(pulls[:, 0], self.design)
+        first = np.eye(pulls.shape[1])[0]
+        squared *= widening**2
+        found = Uncertainty(
+            "analytic", widening * influence, np.diag(first * squared[0]), first * bias[0]
+        )
+        return found, squared[1:]
+
+    def _parts(self) -> tuple[Kernel, Kernel, Floats, Floats]:
+        """The process's kernel on the covariates and on the dose, and the pivots in each."""
+        kernel, pivots, is_dose = self._fit.kernel, self._fit.pivots, self._is_dose
+        return kernel.on(~is_dose), kernel.on(is_dose), pivots[:, ~is_dose], pivots[:, is_dose]
+
+    def _mean_features(self, rows: Ints) -> Floats:
+        """(features, doses): the mean over the population, were everyone given that row's dose."""
+        of_x, of_dose, x_pivots, dose_pivots = self._parts()
+        points, base = self._process.points, self.design.base_weights
+        x, doses = points[:, ~self._is_dose], points[rows][:, self._is_dose]
+        # The Gaussian part is a product over the coordinates, and the other parts are sums.
+        self._curved = of_dose.curved(1.0)(dose_pivots, doses)
+        columns = of_x.curved(of_x.amplitude).times(x_pivots, x, base)[:, None] * self._curved
+        columns += of_x.additive_times(x_pivots, x, base)[:, None]
+        columns += of_dose.additive_times(dose_pivots, doses, np.eye(len(rows)))
+        means = np.where(self._is_dose, points[rows], base @ points)
+        return self._fit.features_from(columns, means)
+
+    def _own_values(self, on_grid: Floats) -> Floats:
+        """(rows, values): each value of a row's own curve, about their mean over the rows."""
+        of_x, _, x_pivots, _ = self._parts()
+        by_pivot, slopes = self._fit.function(0)
+        x, totals = self._process.points[:, ~self._is_dose], on_grid.sum(axis=0)
+        own = of_x.curved(of_x.amplitude).times(
+            x, x_pivots, by_pivot[:, None] * (self._curved @ on_grid)
+        )
+        added = of_x.additive_times(x, x_pivots, by_pivot)
+        added += of_x.split(x)[0] @ slopes[~self._is_dose[: len(slopes)]]
+        own += np.outer(added, totals)
+        return own - self.design.base_weights @ own
+
+    def _spread(self, pulls: Floats) -> Floats:
+        """(doses, values): each row's pulls, shared between the doses on either side of its own."""
+        places = np.interp(self._lines.dose, self.doses, np.arange(len(self.doses)))
+        below = np.minimum(places.astype(int), len(self.doses) - 2)
+        upper, totals = (places - below)[:, None], np.zeros((len(self.doses), pulls.shape[1]))
+        np.add.at(totals, below, pulls * (1 - upper))
+        np.add.at(totals, below + 1, pulls * upper)
+        return totals
+
+
+def _grid(dose: Floats) -> tuple[Floats, Ints]:
+    """Doses that occur, half spread by rank and half by size, with a row for each."""
+    distinct, rows = np.unique(dose, return_index=True)
+    if len(distinct) <= _GRID:
+        return distinct, rows
+    by_size = np.searchsorted(distinct, np.linspace(distinct[0], distinct[-1], _GRID // 2))
+    by_rank = np.linspace(0, len(distinct) - 1, _GRID // 2).astype(int)
+    chosen = np.unique([1, *by_size, *by_rank])
+    return distinct[chosen], rows[chosen]

@@ -1,0 +1,86 @@
+"""A fit's dose-response curve, as a table."""
+
+import numpy as np
+import pandas as pd
+
+from kdbformula.balance.correlations import effective_size
+from kdbformula.errors import KDBError, OverlapWarning
+from kdbformula.inference.dose_effect import DoseEffect
+from kdbformula.inference.effect import Effect
+from kdbformula.inference.pooling import PooledEffect
+from kdbformula.records.analysis import Analysis
+from kdbformula.support.text import listing, series
+from kdbformula.support.types import Floats, Mask
+
+_WINDOW = 0.1  # of the supported range, on either side of a dose, for its effective size
+_FEW_DOSES = 10  # with no more, each is shown
+
+
+def dose_effects(analysis: Analysis, what: str = "dose_response()") -> list[DoseEffect]:
+    """One for each imputed copy."""
+    if analysis.design.treatment.dose is None:
+        raise KDBError(
+            f"{what} needs a dose, and {analysis.design.treatment.name!r} has arms. Use means(), "
+            "or fit a numeric treatment with estimand='dose'."
+        )
+    effects = [fit.required_effect() for fit in analysis.copies]
+    return [effect for effect in effects if isinstance(effect, DoseEffect)]
+
+
+def supported(analysis: Analysis, doses: Floats) -> Mask:
+    return np.logical_and.reduce([own.spline.supports(doses) for own in dose_effects(analysis)])
+
+
+def unsupported_notes(analysis: Analysis, doses: Floats) -> list[OverlapWarning]:
+    if not len(outside := doses[~supported(analysis, doses)]):
+        return []
+    pieces = dose_effects(analysis)[0].spline.pieces
+    spans = [f"{low:.4g}" + f" to {high:.4g}" * bool(high > low) for low, high in pieces]
+    message = (
+        f"Too few rows have a dose near {listing([f'{dose:.4g}' for dose in outside])}, so the "
+        f"curve is NaN there. Choose from {series(spans)}."
+    )
+    return [OverlapWarning(message)]
+
+
+def usual_doses(analysis: Analysis, count: int = 9) -> Floats:
+    """Each dose if there are few; else round ones across the range that is supported."""
+    spline, dose = dose_effects(analysis)[0].spline, analysis.design.treatment.dose
+    doses = np.unique(np.asarray(dose))
+    if len(doses) > _FEW_DOSES:
+        low, high = spline.pieces[0, 0], spline.pieces[-1, 1]
+        steps = np.outer(10.0 ** (np.floor(np.log10((high - low or 1.0) / count))), [1, 2, 5, 10])[
+            0
+        ]
+        step = steps[np.argmax(steps >= (high - low) / count)]
+        multiples = np.arange(np.ceil(low / step), np.floor(high / step) + 1)
+        rounded = [float(f"{step * multiple:.15g}") for multiple in multiples]
+        doses = np.unique([*rounded, *([] if spline.spike is None else [spline.spike])])
+    return doses[supported(analysis, doses)]
+
+
+def dose_table(analysis: Analysis, doses: Floats, alpha: float) -> pd.DataFrame:
+    """The curve is NaN at a dose that the data do not support."""
+    effects, whole = dose_effects(analysis), analysis.required_effect()
+    rows = np.full((len(doses), 4), np.nan)
+    for position in np.flatnonzero(supported(analysis, doses)):
+        copies: list[Effect] = [effect.at(doses[position]) for effect in effects]
+        here = (
+            PooledEffect.of(copies, whole.complete_freedom)
+            if isinstance(whole, PooledEffect)
+            else copies[0]
+        )
+        rows[position] = here.estimate, here.se, *here.interval(alpha)
+    if whole.outcome.is_binary:
+        rows[:, [0, 2, 3]] = rows[:, [0, 2, 3]].clip(0.0, 1.0)
+    index = pd.Index(doses, name=analysis.design.treatment.name)
+    table = pd.DataFrame(rows, index, ["estimate", "se", "ci_lower", "ci_upper"])
+    width = _WINDOW * np.ptp(effects[0].spline.pieces)
+    sizes = [
+        [
+            effective_size(fit.weighting.weights[abs(fit.design.treatment.dose - at) <= width])
+            for at in doses
+        ]
+        for fit in analysis.copies
+    ]
+    return table.assign(ess=np.mean(sizes, axis=0))
