@@ -1,5 +1,7 @@
 """Energy balancing (Huling and Mak): the kernel is minus the Euclidean distance."""
 
+from dataclasses import replace
+
 from kdbformula.design import Design
 from kdbformula.estimands.target import DOSE, Target
 from kdbformula.kernels.kernel import Kernel
@@ -10,6 +12,7 @@ from kdbformula.methods.kernel.weights import kernel_weights
 from kdbformula.support.references import Work
 
 RIDGE = 5e-5  # WeightIt's, so that the two agree
+_EXACT_ROWS = 6_000  # a dose's large ridge would let a factor pass, and miss WeightIt's digits
 
 
 def fit(design: Design, options: Options) -> Weighting:
@@ -19,6 +22,8 @@ def fit(design: Design, options: Options) -> Weighting:
     if design.treatment.is_dose:
         if options.ridge is None:  # WeightIt's is then on weights that average one
             ridge *= len(design.rows) ** 2
+        if options.rank == "auto" and len(design.rows) <= _EXACT_ROWS:
+            options = replace(options, rank="exact")
         space = energy_space(design, kernel_points(design, space))
         return kernel_weights(design, options, Scheme(space, target, (ridge,), (1.0, 0.0)))
     # Each arm's distance from the target and, if none is fixed, from each other arm.
