@@ -195,7 +195,7 @@ def test_later_steps_and_comparisons():
     bound = 2 * fit.kernel_distance
     assert fit.relax(bound).kernel_distance == pytest.approx(bound, rel=1e-3)
     assert fit.ridge_path([0.003, 1]).estimate.iloc[0] == pytest.approx(fit.estimate)
-    assert fit.effect("2 * dose + x0").estimate == pytest.approx(2)
+    assert fit.effect("I(2 * dose + x0)").estimate == pytest.approx(2)
     assert assess_weights(FORMULA, data, fit.weights).estimate == pytest.approx(fit.estimate)
     table = compare(FORMULA, data).tidy()
     assert list(table.index) == ["unadjusted", "ipw", "ebal", "kdb"]
