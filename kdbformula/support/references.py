@@ -43,4 +43,43 @@ CHERNOZHUKOV = Work(
     "Chernozhukov, V., Cinelli, C., Newey, W., Sharma, A. and Syrgkanis, V. (2022). Long story "
     "short: omitted variable bias in causal machine learning. NBER Working Paper 30302.",
 )
-GENERAL_WORKS = (ROSENBAUM, KALLUS, CHEN, STEFANSKI, SANTRA, CHERNOZHUKOV)
+RUBIN = Work(
+    "Rubin, 1987",
+    "Rubin, D. B. (1987). Multiple Imputation for Nonresponse in Surveys. Wiley. "
+    "doi:10.1002/9780470316696.",
+)
+BARNARD = Work(
+    "Barnard and Rubin, 1999",
+    "Barnard, J. and Rubin, D. B. (1999). Small-sample degrees of freedom with multiple "
+    "imputation. Biometrika, 86(4), 948–955.",
+)
+LI_POOLED = Work(
+    "Li et al., 1991",
+    "Li, K. H., Raghunathan, T. E. and Rubin, D. B. (1991). Large-sample significance levels from "
+    "multiply imputed data using moment-based statistics and an F reference distribution. Journal "
+    "of the American Statistical Association, 86(416), 1065–1073.",
+)
+BRESLOW = Work(
+    "Breslow, 1974",
+    "Breslow, N. (1974). Covariance analysis of censored survival data. Biometrics, 30(1), 89–99.",
+)
+RAO = Work(
+    "Rao and Wu, 1988",
+    "Rao, J. N. K. and Wu, C. F. J. (1988). Resampling inference with complex survey data. "
+    "Journal of the American Statistical Association, 83(401), 231–241.",
+)
+ROBINS_MODELS = Work(
+    "Robins et al., 2000",
+    "Robins, J. M., Hernán, M. A. and Brumback, B. (2000). Marginal structural models and causal "
+    "inference in epidemiology. Epidemiology, 11(5), 550–560.",
+)
+HULING_DOSES = Work(
+    "Huling et al., 2024",
+    "Huling, J. D., Greifer, N. and Chen, G. (2024). Independence weights for causal inference "
+    "with continuous treatments. Journal of the American Statistical Association, 119(546), "
+    "1657–1670.",
+)
+GENERAL_WORKS = (
+    *(ROSENBAUM, KALLUS, CHEN, STEFANSKI, SANTRA, CHERNOZHUKOV),
+    *(RUBIN, BARNARD, LI_POOLED, BRESLOW, RAO, ROBINS_MODELS, HULING_DOSES),
+)
