@@ -24,7 +24,8 @@ from kdbformula.interface.questions import check_times
 from kdbformula.interface.sensitivity import Sensitivity
 from kdbformula.interface.subgroups import Subgroups
 from kdbformula.output.plots.curves import fine_curves
-from kdbformula.output.plots.dots import SMALL_SMD, STATISTICS, love_plot, ranked
+from kdbformula.output.plots.dose_curve import dose_curve
+from kdbformula.output.plots.dots import DOSE_STATISTICS, SMALL_SMD, STATISTICS, love_plot, ranked
 from kdbformula.output.prose import wording
 from kdbformula.output.tables.fit_summary import fit_glance, fit_summary
 from kdbformula.output.tables.formats import glance
@@ -144,6 +145,7 @@ class Presentation:
         """
         from kdbformula.output.tables.formats.summary import TableOne
 
+        self._analysis.require_arms("table_one()", "summary() or balance() for the correlations")
         columns = None
         if extra is not None:
             columns = read_terms(self._analysis.design, extra, caller_scope())
@@ -159,7 +161,7 @@ class Presentation:
         sort: Literal["before", "after"] | None = "before",
         limit: int | None = None,
         labels: Mapping[str, str] | None = None,
-        statistic: Literal["smd", "ks"] = "smd",
+        statistic: Literal["smd", "ks", "correlation"] | None = None,
         absolute: bool = True,
         threshold: float | None = SMALL_SMD,
         ax: Axes | None = None,
@@ -176,8 +178,9 @@ class Presentation:
             Show only this many, after sorting.
         labels : dict, optional
             As for `summary`.
-        statistic : {"smd", "ks"}, default "smd"
-            The standardised mean difference, or the Kolmogorov–Smirnov statistic.
+        statistic : {"smd", "ks", "correlation"}, optional
+            For arms, the standardised mean difference (the default) or the Kolmogorov–Smirnov
+            statistic. A dose has only its correlation with each covariate.
         absolute : bool, default True
             False keeps the sign of the difference.
         threshold : float or None, default 0.1
@@ -195,17 +198,18 @@ class Presentation:
         """
         from kdbformula.output.plots.plot_dots import plot_dots
 
-        table, design = self._view(labels).covariates, self._analysis.design
-        choice("statistic", statistic, STATISTICS)
+        view, design = self._view(labels), self._analysis.design
+        table, allowed = view.covariates, DOSE_STATISTICS if view.is_dose else STATISTICS
+        measure = view.statistic if statistic is None else choice("statistic", statistic, allowed)
         if select is not None:
             table = table.iloc[selected_columns(design.covariates, select)]
         if sort is not None:
             stage = choice("sort", sort, ("before", "after"), "None, ")
-            table = ranked(table, f"{statistic}_{stage}")
+            table = ranked(table, f"{measure}_{stage}")
         if limit is not None:
             table = table.head(whole_number("limit", limit, 1))
         threshold = None if threshold is None else number("threshold", threshold)
-        dots = love_plot(table, statistic, flag("absolute", absolute), threshold, design)
+        dots = love_plot(table, measure, flag("absolute", absolute), threshold, design)
         return plot_dots(replace(dots, note=wording.over_copies(self._analysis).strip()), ax)
 
     def plot_distribution(
@@ -237,12 +241,15 @@ class Presentation:
         """
         from kdbformula.output.plots.plot_covariate import plot_distribution
 
+        self._analysis.require_arms("plot_distribution()", "plot_balance()")
         view = self._view(labels)
         choice("kind", kind, ("auto", "ecdf", "density", "bar"))
         return plot_distribution(view, name, find_covariate(self._analysis.design, name), kind, ax)
 
     def plot_weights(self, *, ax: Axes | None = None) -> Figure:
         """Draw a histogram of each group's weights, with its effective sample size.
+
+        A dose gets the range of the weights, and the effective size, in about five bands of it.
 
         Parameters
         ----------
@@ -279,6 +286,7 @@ class Presentation:
         """
         from kdbformula.output.plots.plot_curves import plot_propensity
 
+        self._analysis.require_arms("plot_propensity()", "plot_weights()")
         return plot_propensity(self._analysis, ax)
 
     def plot_survival(
@@ -313,8 +321,42 @@ class Presentation:
         """
         from kdbformula.output.plots.plot_curves import plot_survival
 
+        self._analysis.require_arms("plot_survival()", "plot_dose_response()")
         view, asked = self._view(labels), None if times is None else check_times(times)
         return plot_survival(view, fine_curves(self._analysis, asked, check_alpha(alpha)), ax)
+
+    def plot_dose_response(
+        self,
+        alpha: float = 0.05,
+        *,
+        labels: Mapping[str, str] | None = None,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Draw the dose-response curve and its pointwise band, above a histogram of the dose.
+
+        The curve is drawn only where the data support it. A lowest dose that many rows share, a
+        dose that stands alone, and each of ten doses or fewer, is a point with a bar. The
+        histogram's end bars take in the tails. `dose_response` gives the numbers.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+        labels, ax
+            As for `plot_balance`.
+
+        Examples
+        --------
+        >>> from kdbformula import datasets, kdb
+        >>> fit = kdb("wt82_71 ~ smokeintensity | sex + age", datasets.load_nhefs(), method="ebal")
+        >>> figure = fit.plot_dose_response(labels={"wt82_71": "weight gain"})
+        >>> figure.axes[0].get_ylabel()
+        'Mean weight gain, pointwise 95% CI'
+        """
+        from kdbformula.output.plots.plot_dose import plot_dose_response
+
+        view = self._view(labels)
+        return plot_dose_response(view, dose_curve(view, check_alpha(alpha)), ax)
 
     def plot_witness(
         self,
@@ -346,6 +388,7 @@ class Presentation:
         """
         from kdbformula.output.plots.plot_covariate import plot_witness
 
+        self._analysis.require_arms("plot_witness()", "plot_balance() and kernel_distance")
         view, term = self._view(labels), find_covariate(self._analysis.design, name)
         return plot_witness(view, term, flag("weighted", weighted), ax)
 

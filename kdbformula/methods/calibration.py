@@ -104,6 +104,13 @@ def explain_failure(conditions: Conditions) -> NoReturn:
 
 
 def _describe(account: Account) -> str:
+    if account.target.name == DOSE:
+        return (
+            f"Weights came from entropy balancing for a continuous treatment ({TUBBICKE}), also "
+            f"studied for dose-response curves ({VEGETABILE}). They were fitted to remove the "
+            f"dose's correlations with {account.moments}, and to keep the means of those terms "
+            "and of the dose."
+        )
     matching = account.target.matching
     return f"{account.opening} They match {matching} on the means of {account.moments}."
 
@@ -120,13 +127,25 @@ CHAN = Work(
     "inference of average treatment effects by empirical balancing calibration weighting. Journal "
     "of the Royal Statistical Society, Series B, 78(3), 673–700.",
 )
+TUBBICKE = Work(
+    "Tübbicke, 2022",
+    "Tübbicke, S. (2022). Entropy balancing for continuous treatments. Journal of Econometric "
+    "Methods, 11(1), 71–89.",
+)
+VEGETABILE = Work(
+    "Vegetabile et al., 2021",
+    "Vegetabile, B. G., Griffin, B. A., Coffman, D. L., Cefalu, M., Robbins, M. W. and McCaffrey, "
+    "D. F. (2021). Nonparametric estimation of population average dose-response curves using "
+    "entropy balancing weights for continuous exposures. Health Services and Outcomes Research "
+    "Methodology, 21(1), 69–110.",
+)
 _OPTIONS = frozenset({"moments"})
 EBAL = Method(
     fit,
     "entropy balancing",
     _OPTIONS,
     ("ATE", "ATT", "ATC", DOSE),
-    cites=(HAINMUELLER,),
+    cites=(HAINMUELLER, TUBBICKE, VEGETABILE),
     describe=_describe,
 )
 CAL = Method(fit, "calibration by exponential tilting", _OPTIONS, cites=(CHAN,), describe=_describe)

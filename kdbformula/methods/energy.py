@@ -5,11 +5,11 @@ from dataclasses import replace
 from kdbformula.design import Design
 from kdbformula.estimands.target import DOSE, Target
 from kdbformula.kernels.kernel import Kernel
-from kdbformula.methods.contract import Method, Options, Scheme, Space, Weighting
+from kdbformula.methods.contract import Account, Method, Options, Scheme, Space, Weighting
 from kdbformula.methods.kernel.dose import energy_space
 from kdbformula.methods.kernel.space import kernel_points
 from kdbformula.methods.kernel.weights import kernel_weights
-from kdbformula.support.references import Work
+from kdbformula.support.references import HULING_DOSES, Work
 
 RIDGE = 5e-5  # WeightIt's, so that the two agree
 _EXACT_ROWS = 6_000  # a dose's large ridge would let a factor pass, and miss WeightIt's digits
@@ -32,6 +32,12 @@ def fit(design: Design, options: Options) -> Weighting:
     return kernel_weights(design, options, Scheme(space, target, (ridge,) * n_arms, coupling))
 
 
+def _describe(account: Account) -> str:
+    if account.target.name == DOSE:
+        return f"We used independence weights ({HULING_DOSES}), energy balancing's form for a dose."
+    return account.opening
+
+
 HULING = Work(
     "Huling and Mak, 2024",
     "Huling, J. D. and Mak, S. (2024). Energy balancing of covariate distributions. Journal of "
@@ -44,4 +50,5 @@ METHOD = Method(
     ("ATE", "ATT", "ATC", DOSE),
     moments=False,
     cites=(HULING,),
+    describe=_describe,
 )

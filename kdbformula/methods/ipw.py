@@ -11,7 +11,7 @@ from kdbformula.methods.contract import Account, Equations, Method, Options, Wei
 from kdbformula.methods.density import density_weights
 from kdbformula.methods.multinomial import fit_multinomial
 from kdbformula.methods.propensity import fit_logit, overlapping_rows, scored_weighting
-from kdbformula.support.references import Work
+from kdbformula.support.references import ROBINS_MODELS, Work
 from kdbformula.support.types import Floats
 
 _CERTAIN = 1e-8  # a score this near 0 or 1 comes only from separation
@@ -65,6 +65,11 @@ def _stranded(design: Design, target: Target, least: Floats) -> tuple[OverlapWar
 
 
 def _describe(account: Account) -> str:
+    if account.target.name == DOSE:
+        return (
+            f"We used stabilised inverse probability weights ({ROBINS_MODELS}): a normal density "
+            "of the dose, over its normal density given a linear regression on the covariates."
+        )
     kind = f"overlap weights ({LI})" if account.target.is_overlap else "inverse probability weights"
     return (
         f"We used {kind}, scaled to sum to one in each group, with propensity scores from a "

@@ -10,6 +10,8 @@ def fit(design: Design, options: Options) -> Weighting:
 
 
 def _describe(account: Account) -> str:
+    if account.target.name == DOSE:
+        return "The rows were taken as they stood, with no adjustment for the covariates."
     return "The groups were compared as they stood, with no adjustment for the covariates."
 
 

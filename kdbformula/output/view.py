@@ -83,10 +83,19 @@ class View:
         if self.extra is not None:
             table = analysis.balance_with(self.extra)
             described = pd.concat([described, self._described(self.extra)])
-        fallback = [table.attrs["smd_fallback"].get(name, "") for name in table.index]
+        fallback = [table.attrs.get("smd_fallback", {}).get(name, "") for name in table.index]
         return table.join(described[~described.index.duplicated()]).assign(
             fallback=fallback, mark=[FALLBACK_MARK if kind else "" for kind in fallback]
         )
+
+    @property
+    def is_dose(self) -> bool:
+        return self.analysis.design.treatment.is_dose
+
+    @property
+    def statistic(self) -> str:
+        """How the balance table's columns for the main measure of imbalance begin."""
+        return "correlation" if self.is_dose else "smd"
 
     @property
     def groups(self) -> list[str]:
@@ -136,8 +145,12 @@ def worst_first(table: pd.DataFrame) -> pd.DataFrame:
     """By the SMD or the KS statistic after weighting, then by the SMD before.
 
     Each counts as a share of its largest, so that the columns which the verdict names come first.
+    A dose has its correlation in place of both.
     """
-    gaps = table[["smd_after", "ks_after", "smd_before"]].abs().round(3).fillna(np.inf).to_numpy()
+    keys = ["smd_after", "ks_after", "smd_before"]
+    if "correlation_after" in table:
+        keys = ["correlation_after", "correlation_after", "correlation_before"]
+    gaps = table[keys].abs().round(3).fillna(np.inf).to_numpy()
     after = gaps[:, :2]
     largest = np.where(np.isfinite(after), after, 0).max(axis=0)
     shares = after / np.maximum(largest, _SLIGHT_GAP)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from kdbformula.design import Design
 from kdbformula.inference.effect import Effect
-from kdbformula.output.prose import digits, study_design, wording
+from kdbformula.output.prose import digits, dose_wording, study_design, wording
 from kdbformula.output.tables.effect_table import most_precise
 from kdbformula.output.tables.formats.escape import plain
 from kdbformula.output.view import Names
@@ -17,8 +17,10 @@ from kdbformula.support.text import shorten
 from kdbformula.support.types import Floats
 
 SMALL_SMD = 0.1  # the usual threshold for negligible imbalance
+SMALL_CORRELATION = 0.1  # and that for a dose
 _MOST_CONTRASTS = 24  # rows of a forest plot that can be taken in at once
 STATISTICS = {"smd": "standardised mean difference", "ks": "Kolmogorov–Smirnov statistic"}
+DOSE_STATISTICS = {"correlation": "correlation with the dose"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,16 +37,17 @@ class Dots:
     remarks: Sequence[str] = ()
     is_log: bool = False
     note: str = ""  # under a plot that stands alone; a report says it elsewhere
+    wraps: bool = False  # whether the axis holds so many names that it may need two lines
 
 
 def love_plot(
     table: pd.DataFrame, statistic: str, absolute: bool, threshold: float | None, design: Design
 ) -> Dots:
     before, after = (table[f"{statistic}_{stage}"].to_numpy() for stage in ("before", "after"))
-    axis, guides = STATISTICS[statistic], [threshold] if threshold else []
-    if statistic == "smd" and absolute:
+    axis, guides = (STATISTICS | DOSE_STATISTICS)[statistic], [threshold] if threshold else []
+    if statistic != "ks" and absolute:
         before, after, axis = np.abs(before), np.abs(after), f"absolute {axis}"
-    elif statistic == "smd":
+    elif statistic != "ks":
         guides += [-guide for guide in guides]
     if not wording.is_one_pair(design):
         axis += ", worst pair"
@@ -76,6 +79,9 @@ def forest_plot(
         f"{fit.options.estimand} on {shorten(names(like.outcome.name))}: {wording.measure(like)}, "
         f"{digits.level(alpha)} CI{' (log axis)' if is_ratio else ''}"
     )
+    if fit.design.treatment.is_dose:
+        axis = f"{wording.capitalized(dose_wording.slope_meaning(fit, names))}, "
+        axis += f"{digits.level(alpha)} CI"
     if has_many_arms and not has_room:
         axis += ", against the first arm"
     remarks = [
@@ -94,6 +100,7 @@ def forest_plot(
         remarks=remarks,
         is_log=is_ratio,
         note=(study_design.plot_note(fit) + adjusted).strip(),
+        wraps=fit.design.treatment.is_dose,
     )
 
 

@@ -51,6 +51,6 @@ def plot_dots(dots: Dots, ax: Any) -> Figure:
     else:
         ax.locator_params(axis="x", nbins=6)
     figure = finish(ax, dots.axis)
-    if note:  # such plots have the longest names for their axes
+    if note or dots.wraps:  # such plots have the longest names for their axes
         ax.set_xlabel(textwrap.fill(ax.get_xlabel(), _AXIS_LINE), **LITERAL)
     return figure

@@ -23,8 +23,10 @@ from kdbformula.output.plots.canvas import (
     new_axes,
 )
 from kdbformula.output.plots.dots import short_labels
-from kdbformula.output.prose import wording
+from kdbformula.output.prose import dose_wording, wording
 from kdbformula.records.analysis import Analysis
+from kdbformula.support.text import shorten
+from kdbformula.support.types import Floats
 
 _BINS = 40  # fine enough to part a lone heavy row from the rest
 _LABEL_SIZE = (0.22, 0.06)  # as shares of the axes; a point with no room goes unlabelled
@@ -34,6 +36,8 @@ def plot_weights(analysis: Analysis, ax: Any) -> Figure:
     analysis, copy = analysis.copies[0], wording.first_copy(analysis)
     if analysis.design.treatment.has_many_arms:
         return _boxes(analysis, copy, ax)
+    if analysis.design.treatment.is_dose:
+        return _along_dose(analysis, copy, ax)
     ax = axes_for(ax)
     relative = analysis.relative_weights
     edges = np.linspace(0, 1.03 * max(2.0, *(part.max() for part in relative.values())), _BINS + 1)
@@ -52,21 +56,39 @@ def plot_weights(analysis: Analysis, ax: Any) -> Figure:
 def _boxes(analysis: Analysis, copy: str, given: Any) -> Figure:
     """A row for each arm, since many histograms would hide one another."""
     relative, sizes = analysis.relative_weights, analysis.ess
-    ax = axes_for(given, 1.2 + 0.42 * len(relative))
-    rows = np.arange(len(relative))
+    ax = _ranges(list(relative.items()), [sizes[arm] for arm in relative], given)
+    return finish(ax, f"Weight, as a multiple of the arm's mean{copy}")
+
+
+def _along_dose(analysis: Analysis, copy: str, given: Any) -> Figure:
+    """A row for each band of the dose, and one for all the rows."""
+    weights, bands = analysis.relative_weights["all"], analysis.dose_bands
+    codes = np.searchsorted(bands["to"], np.asarray(analysis.design.treatment.dose))
+    parts = [
+        (name, weights[codes == j]) for j, name in enumerate(dose_wording.band_labels(analysis))
+    ]
+    ax = _ranges([*parts, ("All rows", weights)], [*bands["ess"], analysis.ess["all"]], given)
+    dose = shorten(analysis.design.treatment.name)
+    return finish(ax, f"Weight, as a multiple of the mean{copy}", dose)
+
+
+def _ranges(parts: list[tuple[str, Floats]], sizes: list[float], given: Any) -> Axes:
+    """Each part's weights, beside its name and its effective size."""
+    ax = axes_for(given, 1.2 + 0.42 * len(parts))
+    rows, names = np.arange(len(parts)), short_labels(name for name, _ in parts)
     low, first, median, third, high = np.transpose(
-        [np.quantile(weights, [0, 0.25, 0.5, 0.75, 1]) for weights in relative.values()]
+        [np.quantile(weights, [0, 0.25, 0.5, 0.75, 1]) for _, weights in parts]
     )
     ax.hlines(rows, low, high, color=MUTED, linewidth=1, label="Range")
     ax.hlines(rows, first, third, color=GROUP_COLOURS["control"], linewidth=8, label="Middle half")
     ax.plot(median, rows, "o", color=INK, mfc="white", label="Median")
     labels = [
-        f"{name}\neffective size {sizes[arm]:,.1f} of {len(weights):,}"
-        for name, (arm, weights) in zip(short_labels(relative), relative.items(), strict=True)
+        f"{name}\neffective size {size:,.1f} of {len(weights):,}"
+        for name, size, (_, weights) in zip(names, sizes, parts, strict=True)
     ]
     ax.set_yticks(rows, labels, **LITERAL)
     ax.set_ylim(len(rows) - 0.5, -0.5)
-    return finish(ax, f"Weight, as a multiple of the arm's mean{copy}")
+    return ax
 
 
 def plot_ridge_path(analysis: Analysis, path: pd.DataFrame, ax: Any) -> Figure:
@@ -110,4 +132,7 @@ def _estimates(analysis: Analysis, path: pd.DataFrame, ax: Axes) -> None:
         ax.set_xscale("log")
     elif ridges.any():
         ax.set_xscale("symlog", linthresh=ridges[ridges > 0].min())
-    finish(ax, "Ridge λ", f"{analysis.options.estimand}: {wording.measure(effect)}")
+    axis = f"{analysis.options.estimand}: {wording.measure(effect)}"
+    if analysis.design.treatment.is_dose:
+        axis = wording.capitalized(wording.measure(effect))
+    finish(ax, "Ridge λ", axis)

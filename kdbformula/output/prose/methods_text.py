@@ -6,9 +6,10 @@ import numpy as np
 
 from kdbformula.design import CONTROL, TREATED, Columns, Design
 from kdbformula.estimands.target import Target
+from kdbformula.kernels.product import ProductKernel
 from kdbformula.methods import METHODS
 from kdbformula.methods.contract import Account, Scheme
-from kdbformula.output.prose import study_design, wording
+from kdbformula.output.prose import dose_methods, study_design, wording
 from kdbformula.output.prose.population import restriction_text
 from kdbformula.output.view import Names
 from kdbformula.records.analysis import Analysis
@@ -16,11 +17,14 @@ from kdbformula.support import references as cite
 from kdbformula.support.text import counted, listing, series
 
 _MOST_TERMS = 20  # more would swamp a sentence; the tables list them all
+_BY_BLOCKS = "Newton, by blocks"  # the solver for long data
 _KERNELS = {"gaussian": "a Gaussian", "laplace": "a Laplace", "matern": "a Matérn 5/2"}
 
 
 def study_paragraph(design: Design, target: Target, outcome: str | None, names: Names) -> str:
     aim = f"the {target.title} ({target.name})"
+    if design.treatment.is_dose:
+        aim = f"the {target.title}"
     sentences = [
         f"We estimated {aim} for the outcome {names(outcome)}."
         if outcome
@@ -52,8 +56,10 @@ def study_paragraph(design: Design, target: Target, outcome: str | None, names: 
             "which were taken as known."
         )
     sentences.append(
-        "A causal reading assumes that the groups overlap and that no confounder went unmeasured "
-        f"({cite.ROSENBAUM})."
+        dose_methods.ASSUMPTION
+        if design.treatment.is_dose
+        else "A causal reading assumes that the groups overlap and that no confounder went "
+        f"unmeasured ({cite.ROSENBAUM})."
     )
     if design.has_outside_target:
         sentences.append(
@@ -66,6 +72,8 @@ def study_paragraph(design: Design, target: Target, outcome: str | None, names: 
 def _treatment(design: Design, names: Names) -> str:
     treatment, counts = design.treatment, np.bincount(design.treatment.codes)
     opening = f"The treatment was {names(treatment.name)}"
+    if treatment.is_dose:
+        return f"{opening}, taken as a continuous dose, in {counted(len(design.rows), 'row')}."
     if treatment.has_many_arms:
         arms = [f"{treatment.spoken[c]} ({counted(int(counts[c]), 'row')})" for c in treatment.arms]
         return f"{opening}, with {len(arms)} arms: {series(arms, len(arms))}."
@@ -80,7 +88,7 @@ def subgroup_phrase(design: Design, names: Names) -> str:
 
 
 def method_paragraph(analysis: Analysis, names: Names) -> str:
-    inference = _inference(analysis) if analysis.effect else []
+    inference = _inference(analysis, names) if analysis.effect else []
     regression = study_design.regression_notes(analysis, names)
     weights = [*_weights(analysis, names), *_trimming(analysis)]
     return " ".join([*weights, *regression, *inference, *_imputation(analysis)])
@@ -95,7 +103,8 @@ def cited_in(paragraphs: list[str]) -> list[str]:
 def _weights(analysis: Analysis, names: Names) -> list[str]:
     method, scheme, outcome = analysis.method, analysis.weighting.scheme, analysis.design.outcome
     if method is None:
-        return ["The weights were computed elsewhere, and scaled to sum to one in each group."]
+        within = "" if analysis.design.treatment.is_dose else " in each group"
+        return [f"The weights were computed elsewhere, and scaled to sum to one{within}."]
     source = f" ({method.cites[0]})" if method.cites else ""
     account = Account(
         f"Weights came from {method.title}{source}.",
@@ -138,8 +147,8 @@ def _imputation(analysis: Analysis) -> list[str]:
     if effect := analysis.effect:
         scale = " on the log scale" * wording.is_ratio(effect)
         sentences.append(
-            f"The estimates were pooled by Rubin's rules{scale}, and intervals use the t "
-            "distribution with Barnard and Rubin's degrees of freedom."
+            f"The estimates were pooled by Rubin's rules{scale} ({cite.RUBIN}), and intervals use "
+            f"the t distribution with Barnard and Rubin's degrees of freedom ({cite.BARNARD})."
         )
     return sentences
 
@@ -153,8 +162,9 @@ def _survival(analysis: Analysis) -> list[str]:
     how = "Survival was estimated by weighted Kaplan–Meier curves"
     if outcome.quantity == "hazard_ratio":
         how = (
-            "The hazard ratio is marginal, from a weighted Cox model of the treatment alone, with "
-            "Breslow's method for ties and each arm's weights summing to its row count"
+            "The hazard ratio is marginal, from a weighted Cox model of the treatment alone "
+            f"({cite.BRESLOW}), with Breslow's method for ties and each arm's weights summing to "
+            "its row count"
         )
     elif outcome.quantity == "rmst":
         how += ", and the restricted mean is the area under each"
@@ -163,7 +173,12 @@ def _survival(analysis: Analysis) -> list[str]:
 
 def _kernel_weights(analysis: Analysis, scheme: Scheme, kernel: str, names: Names) -> list[str]:
     distance = "energy" if scheme.space.kernel.shape == "energy" else "kernel"
-    aim, ridge = _objective(analysis.design, scheme, distance), _ridge(analysis.design, scheme)
+    is_dose, ridge = analysis.design.treatment.is_dose, _ridge(analysis.design, scheme)
+    if is_dose:
+        aim = dose_methods.objective(analysis, scheme)
+        kernel = " ".join([kernel, *dose_methods.kernel_product(analysis, scheme)])
+    else:
+        aim = _objective(analysis.design, scheme, distance)
     sentences = [f"Non-negative weights for {scheme.target.reweighted} minimised {aim}, {ridge}."]
     if analysis.design.target_means is not None:
         sentences.append(
@@ -181,13 +196,20 @@ def _kernel_weights(analysis: Analysis, scheme: Scheme, kernel: str, names: Name
     if scheme.unexplained is not None:
         sentences.append(
             "To keep the sampling weights' information, any part of their logarithm that the "
-            "covariates did not explain was to keep a weighted mean of zero in each group."
+            f"covariates{' and the dose' * is_dose} did not explain was to keep a weighted mean of "
+            f"zero{' in each group' * (not is_dose)}."
         )
     if low_rank := analysis.weighting.approximation:
         sentences.append(
             f"The kernel matrix was approximated at rank {low_rank.rank} by randomly pivoted "
             f"Cholesky ({cite.CHEN}), with an estimated error of {low_rank.error:.1%} in the "
             "weights."
+        )
+    if (solver := analysis.weighting.solver) and solver.name == _BY_BLOCKS:
+        sentences.append(
+            "The pivots were chosen from a pool of the rows. The weights were found by Newton's "
+            "method, in passes over blocks of rows, and verified for that kernel by the duality "
+            "gap."
         )
     if analysis.assumes_constant_effect:
         sentences.append("The result is the ATE only if the treatment effect is constant.")
@@ -222,6 +244,8 @@ def _ridge(design: Design, scheme: Scheme) -> str:
             each = [f"{ridge} ({arm})" for arm, ridge in ridges.items()]
             return f"with ridge penalties of {series(each, len(each))}"
         control = treated = next(iter(ridges.values()))
+    elif design.treatment.is_dose:
+        control = treated = f"{scheme.ridge[0]:.3g}"
     else:
         control, treated = (f"{ridge:.3g}" for ridge in scheme.ridge[:2])
     if len(scheme.target.free) == 1 or control == treated:
@@ -232,10 +256,12 @@ def _ridge(design: Design, scheme: Scheme) -> str:
 
 def _kernel(analysis: Analysis, scheme: Scheme) -> str:
     kernel, outcome = scheme.space.kernel, analysis.design.outcome
+    if isinstance(kernel, ProductKernel):
+        kernel = kernel.covariates
     columns = "standardised covariates" if scheme.space.standardize else "covariates in raw units"
     if callable(kernel.shape):
         return f"We supplied our own kernel function, on the {columns}."
-    if kernel.shape == "energy":
+    if kernel.shape == "energy" or analysis.options.method == "energy":
         return f"Distances were Euclidean, on the {columns}."
     if analysis.options.kernel == "anova":
         return (
@@ -256,6 +282,8 @@ def _constraints(analysis: Analysis, scheme: Scheme, names: Names) -> list[str]:
     if not scheme.moments and not analysis.design.moments.names:
         return ["No means were constrained."]
     moments = "a logistic propensity score" if scheme.moments else _moments(analysis, names)
+    if analysis.design.treatment.is_dose:
+        return [dose_methods.constraints(analysis, moments, names)]
     tolerance = analysis.options.tolerance
     relaxed = dict.fromkeys(name for fit in analysis.copies for name in fit.weighting.relaxed)
     matching = f"{scheme.target.matching} on the means of {moments}"
@@ -270,25 +298,28 @@ def _constraints(analysis: Analysis, scheme: Scheme, names: Names) -> list[str]:
     return [f"Constraints matched {matching}, {closeness}."]
 
 
-def _inference(analysis: Analysis) -> list[str]:
+def _inference(analysis: Analysis, names: Names) -> list[str]:
     effect, cluster = analysis.required_effect(), analysis.design.study.cluster
     sentences = [f"The effect is the {wording.measure(effect)}, treated against control."]
+    if is_dose := analysis.design.treatment.is_dose:
+        sentences = dose_methods.estimator(analysis, names)
     if has_many_arms := analysis.design.treatment.has_many_arms:
+        pooled = f", by Li, Raghunathan and Rubin's F ({cite.LI_POOLED})"
         sentences = [
             f"The effects are the {wording.measure(effect)} for each pair of arms, with p-values "
             "adjusted by Holm's method and intervals that are not. A Wald test asked whether all "
             f"arms have the same {wording.arm_value(effect)}"
-            + (", by Li, Raghunathan and Rubin's F." if study_design.is_pooled(analysis) else ".")
+            f"{pooled * study_design.is_pooled(analysis)}."
         ]
     sentences += _survival(analysis)
     if effect.replicates:
-        sentences += wording.bootstrap_notes(analysis)
+        sentences += wording.bootstrap_notes(analysis, cites=True)
         if analysis.weighting.scheme:
             sentences.append(
                 f"The bootstrap is not proven valid for kernel weights ({cite.SANTRA})."
             )
     else:
-        the = "Each" if has_many_arms else "The"
+        the = "Each" if has_many_arms or is_dose else "The"
         sentences.append(f"{the} standard error {_standard_error(analysis)}.")
         if regression := study_design.regression(analysis):
             sentences.append("It allows for the fitting of the regressions.")

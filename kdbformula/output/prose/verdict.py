@@ -15,9 +15,9 @@ from kdbformula.support.text import counted, series, share_text, shorten
 _SMALL_KS = 0.1  # the usual threshold, as for the SMD
 _LARGE_KS = 0.25  # a quarter of one group has no counterpart in the other
 _KS_CRITICAL = 1.36  # at 5%, between samples from one distribution
-_THIN_SHARE = 0.25  # of a group's effective size, below which the weights are concentrated
+THIN_SHARE = 0.25  # of a group's effective size, below which the weights are concentrated
 _THIN_MEANING = " That is typical of groups that overlap only in part."
-_SLACK = 1e-6  # a tolerance set at a threshold is met only to the solver's precision
+SLACK = 1e-6  # a tolerance set at a threshold is met only to the solver's precision
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ def verdict(view: View) -> list[Finding]:
 def _balance(view: View) -> Finding:
     analysis, table = view.analysis, view.covariates
     before, after = (table[f"smd_{stage}"].abs() for stage in ("before", "after"))
-    largest, n_off = after.max(), int((after > SMALL_SMD + _SLACK).sum())
+    largest, n_off = after.max(), int((after > SMALL_SMD + SLACK).sum())
     where = f" ({shorten(table.at[after.idxmax(), 'label'])})" if largest >= 0.0005 else ""
     detail = f"The largest standardised mean difference is {digits.fixed(largest, 3)}{where}"
     if not wording.is_one_pair(analysis.design):
@@ -61,11 +61,11 @@ def _balance(view: View) -> Finding:
             f" The distributions of {shorten(table.at[gaps.idxmax(), 'label'])} differ by up "
             f"to {digits.percent(gaps.max(), 0)} (Kolmogorov–Smirnov)."
         )
-    is_excused = analysis.options.tune and not _overlap_is_warned(analysis)
+    is_excused = analysis.options.tune and not overlap_is_warned(analysis)
     is_far = is_unlike and gaps.max() > _LARGE_KS and not is_excused
-    if (largest > LARGE_SMD + _SLACK and not is_excused) or (is_far and n_off):
+    if (largest > LARGE_SMD + SLACK and not is_excused) or (is_far and n_off):
         return Finding("poor", "The groups are not balanced", detail)
-    if in_any_copy > SMALL_SMD + _SLACK or (analysis.weighting.relaxed and not is_far):
+    if in_any_copy > SMALL_SMD + SLACK or (analysis.weighting.relaxed and not is_far):
         return Finding("caution", "Some imbalance remains", detail)
     if is_unlike:
         tone = "poor" if is_far else "caution"
@@ -86,7 +86,7 @@ def _overlap(analysis: Analysis) -> Finding:
         )
         detail += f" The search found {counted(more, 'more such region')}." if more else ""
         return Finding("poor", "Part of the target has no comparison", detail)
-    if not analysis.is_adjusted and not _overlap_is_warned(analysis):
+    if not analysis.is_adjusted and not overlap_is_warned(analysis):
         return Finding("caution", "Overlap was not assessed", "It shows only in fitted weights.")
     sizes, before, treatment = arm_sizes(analysis), analysis.ess_before, analysis.design.treatment
     worth = [
@@ -94,11 +94,11 @@ def _overlap(analysis: Analysis) -> Finding:
         for group, code in treatment.arm_groups.items()
     ]
     detail = f"The effective sample is {series(worth, len(worth))}."
-    if _overlap_is_warned(analysis):
+    if overlap_is_warned(analysis):
         return Finding("poor", "Overlap is in doubt", f"{detail} See the warnings.")
-    if min(sizes[group] / before[group] for group in sizes) < _THIN_SHARE:
+    if min(sizes[group] / before[group] for group in sizes) < THIN_SHARE:
         return Finding("caution", "A minority of rows carries the weight", detail + _THIN_MEANING)
-    means_differ = analysis.balance["smd_after"].abs().max() > SMALL_SMD + _SLACK
+    means_differ = analysis.balance["smd_after"].abs().max() > SMALL_SMD + SLACK
     if means_differ or _distributions_differ(analysis) or analysis.weight_notes:
         detail += " That shows overlap only if the weights also balance the groups."
         return Finding("caution", "Overlap is not established", detail)
@@ -113,5 +113,5 @@ def _distributions_differ(analysis: Analysis) -> bool:
     return bool(analysis.balance["ks_after"].max() > max(_SMALL_KS, by_chance))
 
 
-def _overlap_is_warned(analysis: Analysis) -> bool:
+def overlap_is_warned(analysis: Analysis) -> bool:
     return any(isinstance(note, OverlapWarning) for note in analysis.notes)

@@ -12,6 +12,7 @@ from kdbformula.inference.effect import Effect
 from kdbformula.inference.pooling import PooledEffect
 from kdbformula.output.prose import digits, study_design
 from kdbformula.records.analysis import Analysis
+from kdbformula.support.references import RAO
 from kdbformula.support.text import rounded_up
 from kdbformula.support.types import Mask
 
@@ -39,6 +40,8 @@ def is_one_pair(design: Design) -> bool:
 
 def group_title(design: Design, group: str) -> str:
     """A group's name as a heading. A level stays as the user wrote it."""
+    if design.treatment.is_dose:
+        return "All rows"
     return group if design.treatment.has_many_arms else capitalized(group)
 
 
@@ -93,7 +96,7 @@ def statistic_name(effect: Effect) -> str:
 
 
 def contrast_notes(effect: Effect) -> list[str]:
-    if (n_pairs := len(effect.contrasts.pairs)) == 1:
+    if (n_pairs := len(effect.contrasts.pairs)) <= 1:
         return []
     over = " A row b - a is b over a." if is_ratio(effect) else ""
     return [f"Holm's p allows for a fit's {n_pairs} contrasts; the intervals do not.{over}"]
@@ -104,6 +107,8 @@ def is_ratio(effect: Effect) -> bool:
 
 
 def measure(effect: Effect) -> str:
+    if effect.contrasts.treatment.is_dose:
+        return "risk difference per unit" if effect.outcome.is_binary else "slope"
     if effect.scale in ("odds_ratio", "hazard_ratio"):
         return SCALE_NAMES[effect.scale]
     if effect.outcome.follow_up:
@@ -222,7 +227,8 @@ def approximation_notes(analysis: Analysis) -> list[str]:
     if effect is None or effect.uncertainty.bias is None or not effect.se:
         return [f"{note} Only the analytic standard error measures that."]
     share = max(pair.likely_bias / (pair.se or np.inf) for pair in effect.pairs().values())
-    counted = "a bootstrap does not count" if effect.replicates else "the standard error counts"
+    is_left_out = effect.replicates and not analysis.design.treatment.is_dose
+    counted = "a bootstrap does not count" if is_left_out else "the standard error counts"
     return [
         f"{note} All the bias that remains, that part included, is about {share:.2f} standard "
         f"errors, and {counted} it."
@@ -245,7 +251,7 @@ def slack_notes(analysis: Analysis) -> list[str]:
     ]
 
 
-def bootstrap_notes(analysis: Analysis) -> list[str]:
+def bootstrap_notes(analysis: Analysis, cites: bool = False) -> list[str]:
     effect = analysis.effect
     if effect is None or effect.replicates is None:
         return []
@@ -258,8 +264,12 @@ def bootstrap_notes(analysis: Analysis) -> list[str]:
     gives = f"a {plan.interval} interval"
     if study_design.is_pooled(analysis):
         units, gives = f"{units} in each imputed copy", "the standard errors that are pooled"
-    more = " It drew within strata, by Rao and Wu's rescaling." * bool(analysis.design.strata)
+    source = f" ({RAO})" * cites
+    more = f" It drew within strata, by Rao and Wu's rescaling{source}."
+    more *= bool(analysis.design.strata)
     more += " Each resample's weights were trimmed." * (analysis.options.trim is not None)
+    if analysis.design.treatment.is_dose and effect.uncertainty.bias is not None:
+        more += " Standard errors and intervals add the bias that an outcome model sees remaining."
     notes = [
         f"The bootstrap refitted the {refitted} on {plan.n_boot:,} resamples of the {units} (seed "
         f"{plan.seed}), and gives {gives}.{more}"

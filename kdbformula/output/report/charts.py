@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 
 from kdbformula.balance import distributions
 from kdbformula.balance.distributions import WEIGHT_CLASSES, Samples
@@ -16,6 +17,7 @@ from kdbformula.estimands.scales import RATIOS, natural
 from kdbformula.inference.effect import Effect
 from kdbformula.output.plots.axis import Axis
 from kdbformula.output.plots.curves import Curves, propensity_scores
+from kdbformula.output.plots.dose_curve import DoseCurve
 from kdbformula.output.plots.dots import Dots
 from kdbformula.output.prose import digits, wording
 from kdbformula.output.view import View
@@ -47,6 +49,20 @@ class Curve:
     code: int
     line: str
     band: str
+
+
+@dataclass(frozen=True)
+class DoseChart:
+    """SVG paths in a square of 100 units, and points as percentages from its top left."""
+
+    caption: str
+    dose: str
+    across: Axis
+    up: Axis
+    line: str
+    band: str
+    points: list[tuple[float, ...]]  # the dose, the estimate, and the interval's ends
+    rows: str  # the outline of the dose's histogram
 
 
 def dots_axis(dots: Dots) -> Axis:
@@ -105,6 +121,37 @@ def survival_lines(curves: Curves) -> list[Curve]:
         )
         for j, (name, code) in enumerate(curves.arms.items())
     ]
+
+
+def dose_chart(curve: DoseCurve) -> DoseChart | None:
+    """None if no dose has enough rows to be shown."""
+    columns = ["estimate", "ci_lower", "ci_upper"]
+    tables = [own[columns] for own in (curve.points, *curve.stretches)]
+    doses = np.concatenate([own.index for own in tables])
+    if not len(doses):
+        return None
+    across = Axis.around(np.append(doses, curve.edges))
+    up = Axis.around(np.concatenate([own.to_numpy().ravel() for own in tables]))
+
+    def placed(dose: float, *heights: float) -> tuple[float, ...]:
+        return across.percent(dose), *(round(100 - up.percent(y), 2) for y in heights)
+
+    def path(*runs: pd.Series) -> str:
+        places = (placed(*pair) for run in runs for pair in zip(run.index, run, strict=True))
+        return "M" + "L".join(f"{x:.1f} {y:.1f}" for x, y in places)
+
+    steps = zip(100 - 96 * curve.shares / curve.shares.max(), curve.edges[1:], strict=True)
+    outline = "".join(f"V{y:.3g}H{across.percent(right)}" for y, right in steps)
+    return DoseChart(
+        curve.axis,
+        curve.dose_axis,
+        across,
+        up,
+        "".join(path(own["estimate"]) for own in curve.stretches),
+        "".join(path(own["ci_upper"], own["ci_lower"].iloc[::-1]) for own in curve.stretches),
+        [placed(*row) for row in tables[0].itertuples()],
+        f"M{across.percent(curve.edges[0])} 100{outline}V100",
+    )
 
 
 def _histogram(

@@ -6,12 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from kdbformula.estimands.target import Target
+from kdbformula.estimands.target import DOSE, Target
 from kdbformula.inference.effect import Effect
 from kdbformula.output.plots.axis import Axis
 from kdbformula.output.plots.curves import coarse_curves
-from kdbformula.output.plots.dots import SMALL_SMD, forest_plot, love_plot, ranked
-from kdbformula.output.prose import digits, study_design, wording
+from kdbformula.output.plots.dose_curve import dose_curve
+from kdbformula.output.plots.dots import (
+    SMALL_CORRELATION,
+    SMALL_SMD,
+    forest_plot,
+    love_plot,
+    ranked,
+)
+from kdbformula.output.prose import digits, dose_wording, study_design, wording
+from kdbformula.output.prose.dose_verdict import dose_verdict
 from kdbformula.output.prose.methods_text import (
     cited_in,
     method_paragraph,
@@ -54,7 +62,7 @@ def fit_context(
     bounds: SensitivityRecord | None,
     alpha: float,
 ) -> dict[str, Any]:
-    design, effect, estimand = analysis.design, analysis.effect, analysis.options.estimand
+    design, effect = analysis.design, analysis.effect
     designs = (fit.design for fit in analysis.copies)
     view = View(analysis, names.hiding_rare_levels(*designs), shared=True)
     outcome, treatment = effect.outcome.name if effect else None, names(design.treatment.name)
@@ -75,34 +83,23 @@ def fit_context(
     assumptions = wording.assumption_notes(analysis)
     said = [*assumptions, *wording.bootstrap_notes(analysis)]
     notes = [*analysis.notes, *(note for split in splits for note in split.notes)]
-    compared = view.listed if view.is_folded else ranked(view.shown, "smd_before")
-    compared = compared[compared["smd_after"].notna()]
-    return _common(title, usual, methods, call, analysis.options.seed, view) | {
+    common = _common(title, usual, methods, call, analysis.options.seed, view)
+    return common | {
+        **(_dose_sections if view.is_dose else _arm_sections)(view, alpha),
         "seeds": _seeds({"": analysis}, splits),
         "folds_summary": view.is_folded,
-        "subtitle": f"{wording.capitalized(analysis.target.title)} ({estimand}) · "
+        "subtitle": f"{_aim(analysis.target)} · "
         f"{analysis.method_title} · {len(design.study.rows):,} rows{population}",
         "effect": effect and _headline(view, effect, alpha),
         "contrasts": forest_plot([("", effect)], analysis, names, alpha)
         if effect and design.treatment.has_many_arms
         else None,
-        "findings": verdict(view),
+        "findings": _findings(view),
         "warnings": list(dict.fromkeys(view.names.warnings(notes))),
         "assumptions": assumptions,
         "summary": _without(fit_summary(view, alpha), said),
         "first_copy": wording.first_copy(analysis),
-        "arm_value": effect and effect.arms() and wording.arm_value(effect),
-        "survival": _survival(analysis, alpha),
-        "propensity": charts.propensity_histograms(view),
         "gaps": gap_table(analysis),
-        "baseline": table_one(view),
-        "love": replace(
-            love_plot(compared, "smd", True, SMALL_SMD, design),
-            labels=list(compared["label"] + compared["mark"]),
-        ),
-        "ks": love_plot(compared, "ks", True, None, design),
-        "histograms": charts.covariate_histograms(view),
-        "levels": charts.level_bars(view),
         "weights": _weights_table(analysis.copies[0]),
         "weight_bars": charts.weight_bars(analysis),
         "bootstrap": _bootstrap(analysis, alpha),
@@ -111,10 +108,52 @@ def fit_context(
     }
 
 
+def _arm_sections(view: View, alpha: float) -> dict[str, Any]:
+    analysis, design, effect = view.analysis, view.analysis.design, view.analysis.effect
+    compared = view.listed if view.is_folded else ranked(view.shown, "smd_before")
+    compared = compared[compared["smd_after"].notna()]
+    return {
+        "arm_value": effect and effect.arms() and wording.arm_value(effect),
+        "survival": _survival(analysis, alpha),
+        "dose_curve": None,
+        "propensity": charts.propensity_histograms(view),
+        "baseline": table_one(view),
+        "love": replace(
+            love_plot(compared, "smd", True, SMALL_SMD, design),
+            labels=list(compared["label"] + compared["mark"]),
+        ),
+        "ks": love_plot(compared, "ks", True, None, design),
+        "histograms": charts.covariate_histograms(view),
+        "levels": charts.level_bars(view),
+    }
+
+
+def _dose_sections(view: View, alpha: float) -> dict[str, Any]:
+    """What only arms have is there but empty, for a user's template that asks after it."""
+    analysis = view.analysis
+    compared = view.listed if view.is_folded else ranked(view.shown, "correlation_before")
+    compared = compared[~compared["withheld"]]
+    love = love_plot(compared, "correlation", True, SMALL_CORRELATION, analysis.design)
+    return {
+        **dict.fromkeys(("arm_value", "survival", "baseline", "ks")),
+        **dict.fromkeys(("propensity", "histograms", "levels"), ()),
+        "dose_curve": analysis.effect and charts.dose_chart(dose_curve(view, alpha)),
+        "love": replace(love, labels=list(compared["label"])),
+    }
+
+
+def _aim(target: Target) -> str:
+    return wording.capitalized(target.title) + f" ({target.name})" * (target.name != DOSE)
+
+
+def _findings(view: View) -> list[Finding]:
+    return dose_verdict(view) if view.is_dose else verdict(view)
+
+
 def comparison_context(
     record: ComparisonRecord, title: str | None, names: Names, alpha: float
 ) -> dict[str, Any]:
-    design, estimand = record.design, record.options.estimand
+    design = record.design
     later = [own.design for fit in list(record.analyses.values())[:1] for own in fit.copies[1:]]
     names = names.hiding_rare_levels(design, *later)
     views = {method: View(fit, names, shared=True) for method, fit in record.analyses.items()}
@@ -131,10 +170,9 @@ def comparison_context(
     return common | {
         "seeds": _seeds(record.analyses, []),
         "folds_summary": False,  # its rows are methods
-        "subtitle": f"{wording.capitalized(record.target.title)} ({estimand}) · "
-        f"{len(design.study.rows):,} rows",
+        "subtitle": f"{_aim(record.target)} · {len(design.study.rows):,} rows",
         "forest": comparison_forest(record, names, alpha) if views and outcome else None,
-        "findings": {m: verdict(views[m]) if m in views else failed for m in record.fits},
+        "findings": {m: _findings(views[m]) if m in views else failed for m in record.fits},
         "warnings": names.warnings(record.notes),
         "assumptions": [
             note if note == study_design.CENSORING else f"{', '.join(names)}: {note}"
@@ -158,12 +196,14 @@ def _differences(views: dict[str, View], target: Target) -> Document:
     if first.is_folded:
         # Rows that were left as they stood would only repeat the order before weighting.
         weighted = [v for v in views.values() if v.analysis.is_adjusted]
-        gaps = [
-            view.covariates["smd_after"].abs().reindex(shown.index) for view in weighted or [first]
-        ]
-        shown = worst_first(shown.assign(smd_after=np.fmax.reduce(gaps), ks_after=0.0))
+        after = f"{first.statistic}_after"
+        gaps = [view.covariates[after].abs().reindex(shown.index) for view in weighted or [first]]
+        shown = worst_first(shown.assign(**{after: np.fmax.reduce(gaps)}, ks_after=0.0))
     rows = [replace(own.row, label=own.label + own.mark) for own in shown.itertuples()]
-    notes = [wording.smd_note(target, first.analysis.design), *wording.covariate_notes(shown)]
+    if first.is_dose:
+        notes = [dose_wording.CORRELATION, *dose_wording.balance_notes(shown)]
+    else:
+        notes = [wording.smd_note(target, first.analysis.design), *wording.covariate_notes(shown)]
     return Document([replace(table, rows=rows)], notes)
 
 
@@ -193,6 +233,7 @@ def _common(
         "call": call,
         "seed": seed,
         "names_groups": bool(view and not wording.is_one_pair(view.analysis.design)),
+        "is_dose": bool(view and view.is_dose),
         "is_folded": bool(view and view.is_folded),
         "n_shown": len(view.shown) if view else 0,
         "n_columns": len(view.covariates) if view else 0,
@@ -211,8 +252,12 @@ def _headline(view: View, effect: Effect, alpha: float) -> dict[str, str]:
             "test": wording.joint_test(effect),
         }
     error = "standard error of its logarithm" if wording.is_ratio(effect) else "standard error"
+    compares = "treated against control"
+    if view.is_dose:
+        compares = f"the {dose_wording.slope_meaning(view.analysis, view.names)}"
     return {
-        "measure": wording.capitalized(wording.measure(effect)),
+        "measure": "Slope" if view.is_dose else wording.capitalized(wording.measure(effect)),
+        "compares": compares,
         "estimate": wording.effect_number(effect.estimate, effect).replace("-", "−"),
         "level": digits.level(alpha),
         "interval": wording.interval(effect, alpha).replace("-", "−"),

@@ -7,7 +7,7 @@ from functools import partial
 from kdbformula.errors import KDBError
 from kdbformula.inference.effect import Effect
 from kdbformula.output.plots.dots import Dots, forest_plot
-from kdbformula.output.prose import digits, study_design, wording
+from kdbformula.output.prose import digits, dose_wording, study_design, wording
 from kdbformula.output.tables.document import Block, Document, Facts, Row, Table
 from kdbformula.output.tables.effect_table import (
     copy_facts,
@@ -20,6 +20,7 @@ from kdbformula.output.tables.effect_table import (
     sampling_facts,
     size_cells,
 )
+from kdbformula.output.tables.table_one import WITHHELD
 from kdbformula.output.view import Names, View
 from kdbformula.records.analysis import Analysis
 from kdbformula.records.compared import ComparisonRecord
@@ -45,10 +46,16 @@ def comparison_summary(record: ComparisonRecord, names: Names, alpha: float) -> 
     for describe in (wording.assumption_notes, wording.bootstrap_notes, _approximation_notes):
         notes += _attributed(record, describe)
     kind = "" if record.distances_are_exact else "approximate "
-    notes.append(
-        f"KD is the {kind}kernel distance, under one kernel for all methods, and KS the largest "
-        f"gap between distribution functions. {wording.smd_note(record.target, design)}"
-    )
+    if design.treatment.is_dose:
+        notes.append(
+            f"KD is the {kind}kernel distance from independence of the dose and the covariates, "
+            f"under one kernel for all methods. {dose_wording.CORRELATION}"
+        )
+    else:
+        notes.append(
+            f"KD is the {kind}kernel distance, under one kernel for all methods, and KS the "
+            f"largest gap between distribution functions. {wording.smd_note(record.target, design)}"
+        )
     return Document(
         [Facts("Comparison of methods", left, right), *effects, _balance(record)], notes
     )
@@ -62,13 +69,16 @@ def comparison_glance(record: ComparisonRecord) -> Document:
 
 def _design_notes(record: ComparisonRecord, names: Names) -> list[str]:
     notes = _attributed(record, partial(study_design.regression_notes, names=names))
-    fits = record.analyses
+    fits, is_dose = record.analyses, record.design.treatment.is_dose
+    if is_dose and fits and record.design.outcome:
+        notes.append(dose_wording.slope_note(next(iter(fits.values())), names))
     if fits and (pooling := study_design.pooling_notes(next(iter(fits.values())))):
         ranges = {name: study_design.smd_range(fit) for name, fit in fits.items()}
         each = (f"{low:.3f} to {high:.3f} for {name}" for name, (low, high) in ranges.items())
+        statistic = "correlation" if is_dose else "SMD"
         notes += [
             f"{pooling[0]} So is the common kernel distance, KD.",
-            f"From copy to copy, the largest |SMD| is {'; '.join(each)}.",
+            f"From copy to copy, the largest |{statistic}| is {'; '.join(each)}.",
         ]
     return notes
 
@@ -103,15 +113,16 @@ def _method_effects(record: ComparisonRecord) -> list[tuple[str, Effect | None]]
 
 def smd_by_method(views: dict[str, View]) -> Table:
     first = next(iter(views.values()))
-    table = first.shown[["label", "smd_before"]].assign(
-        **{name: view.covariates["smd_after"] for name, view in views.items()}
+    table = first.shown[["label", "withheld", f"{first.statistic}_before"]].assign(
+        **{name: view.covariates[f"{first.statistic}_after"] for name, view in views.items()}
     )
     rows = [
-        Row(label, [digits.fixed(smd, 3) for smd in smds])
-        for label, *smds in table.itertuples(index=False)
+        Row(label, [WITHHELD if hidden and first.is_dose else digits.fixed(x, 3) for x in gaps])
+        for label, hidden, *gaps in table.itertuples(index=False)
     ]
     spans = [("", 1), ("After weighting", len(views))]
-    return Table("Standardised mean differences", ["before", *views], rows, spans)
+    title = "Correlations with the dose" if first.is_dose else "Standardised mean differences"
+    return Table(title, ["before", *views], rows, spans)
 
 
 def _warnings(record: ComparisonRecord, names: Names) -> list[str]:
@@ -131,14 +142,20 @@ def _effect_tables(record: ComparisonRecord, alpha: float) -> list[Block]:
 
 def _balance(record: ComparisonRecord) -> Table:
     rows = {name: Row(name, ["failed"]) for name in record.fits}
+    keys = ["max_asmd", "mean_asmd", "mean_ks"]
+    if is_dose := record.design.treatment.is_dose:
+        keys = ["max_correlation", "mean_correlation"]
     for name, fit in record.analyses.items():
         metrics = record.metrics(name)
-        gaps = [digits.fixed(metrics[key], 3) for key in ("max_asmd", "mean_asmd", "mean_ks")]
+        gaps = [digits.fixed(metrics[key], 3) for key in keys]
         distance = digits.scaled(metrics["kernel_distance"], record.distance_before, 4)
         rows[name] = Row(name, [*size_cells(fit), *gaps, distance])
     groups = record.design.treatment.arm_groups
     header = [*groups, "largest", "mean", "mean KS", "KD"]
     spans = [("Effective size", len(groups)), ("|SMD|", 2), ("", 2)]
+    if is_dose:
+        header = ["effective size", "largest", "mean", "KD"]
+        spans = [("", 1), ("|Correlation|", 2), ("", 1)]
     splits = not wording.is_one_pair(record.design)
     title = "Balance after weighting" + ", at its worst over pairs of groups" * splits
     return Table(title, header, list(rows.values()), spans, "method", splits)

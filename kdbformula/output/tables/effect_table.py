@@ -7,7 +7,7 @@ import numpy as np
 from kdbformula.design import TREATED, Design, Outcome
 from kdbformula.inference.effect import Effect
 from kdbformula.inference.pooling import PooledEffect
-from kdbformula.output.prose import digits, study_design, wording
+from kdbformula.output.prose import digits, dose_wording, study_design, wording
 from kdbformula.output.tables.document import Fact, Row, Table
 from kdbformula.output.view import Names
 from kdbformula.records.analysis import Analysis
@@ -63,18 +63,22 @@ def most_precise(effects: Sequence[Effect]) -> Effect:
 
 
 def effect_title(analysis: Analysis) -> str:
+    if analysis.design.treatment.is_dose:
+        return dose_wording.SLOPE_TITLE
     estimand = analysis.target.title
     return f"{wording.capitalized(estimand)}: {wording.measure(analysis.required_effect())}"
 
 
 def question_facts(design: Design, outcome: str | None, estimand: str, names: Names) -> list[Fact]:
-    treatment = design.treatment
+    treatment, levels = design.treatment, []
+    if treatment.has_many_arms:
+        levels.append(("Arms", str(len(treatment.arms))))
+    elif not treatment.is_dose:
+        levels.append(("Treated level", treatment.levels[TREATED]))
     return [
         ("Outcome", "none" if outcome is None else names(outcome)),
         ("Treatment", names(design.treatment.name)),
-        ("Arms", str(len(treatment.arms)))
-        if treatment.has_many_arms
-        else ("Treated level", treatment.levels[TREATED]),
+        *levels,
         ("Estimand", estimand + " in the target" * design.has_outside_target),
         *(("Subgroup", f"{names(column)} is {level}") for column, level in design.subgroup),
     ]
@@ -92,6 +96,8 @@ def sample_facts(design: Design, outcome: Outcome | None) -> list[Fact]:
         else ("Rows dropped", str(design.n_dropped + restricted)),
         *([("Dropped for overlap", str(restricted))] if restricted else []),
     ]
+    if treatment.is_dose:
+        return facts
     sizes = study.treatment.sizes
     counts = " / ".join(map(str, sizes.values()))
     facts.append(("Rows by arm" if treatment.has_many_arms else "Treated / control", counts))

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from kdbformula.output.prose import digits, study_design, wording
+from kdbformula.output.prose import digits, dose_wording, study_design, wording
+from kdbformula.output.tables import dose_tables
 from kdbformula.output.tables.document import Block, Document, Fact, Facts, Row, Table
 from kdbformula.output.tables.effect_table import (
     copy_facts,
@@ -18,7 +19,7 @@ from kdbformula.output.tables.effect_table import (
 )
 from kdbformula.output.tables.formats.escape import plain
 from kdbformula.output.tables.table_one import WITHHELD, spread
-from kdbformula.output.view import View
+from kdbformula.output.view import Names, View
 from kdbformula.records.analysis import Analysis
 from kdbformula.support.text import shorten
 
@@ -34,8 +35,12 @@ def fit_summary(view: View, alpha: float) -> Document:
     has_many_arms = analysis.design.treatment.has_many_arms
     if has_many_arms:
         blocks.append(_arms(view, alpha))
-    blocks.append(_balance(view))
-    pairs = wording.balance_pairs(analysis.design)
+    if view.is_dose:
+        blocks += [dose_tables.curve_table(view, alpha)] if effect else []
+        blocks += [dose_tables.correlation_table(view), dose_tables.band_table(view)]
+    else:
+        blocks.append(_balance(view))
+    pairs = [] if view.is_dose else wording.balance_pairs(analysis.design)
     if 1 < len(pairs) <= _MOST_PAIRS:
         blocks.append(_by_pair(view, pairs))
     if analysis.relevance is not None:
@@ -48,14 +53,17 @@ def fit_summary(view: View, alpha: float) -> Document:
             else []
         ),
         *(wording.scale_notes(effect) if effect else [wording.NO_OUTCOME]),
+        *(
+            [dose_wording.slope_note(analysis, view.names), dose_tables.CURVE_NOTE]
+            if effect and view.is_dose
+            else []
+        ),
         *study_design.regression_notes(analysis, view.names),
         *study_design.pooling_notes(analysis),
         *wording.assumption_notes(analysis),
         *wording.slack_notes(analysis),
         *wording.bootstrap_notes(analysis),
-        wording.smd_note(analysis.target, analysis.design)
-        + " KS is the largest gap between the groups' distribution functions.",
-        *wording.covariate_notes(view.shown),
+        *_balance_notes(view),
     ]
     if len(pairs) > _MOST_PAIRS:
         notes.append(f"balance(by_pair=True) gives each of the {len(pairs)} pairs.")
@@ -63,8 +71,21 @@ def fit_summary(view: View, alpha: float) -> Document:
     return Document(blocks, notes)
 
 
+def _balance_notes(view: View) -> list[str]:
+    if view.is_dose:
+        meaning = f"{dose_wording.CORRELATION} {dose_wording.DISTANCE}"
+        return [meaning, *dose_wording.balance_notes(view.shown)]
+    return [
+        wording.smd_note(view.analysis.target, view.analysis.design)
+        + " KS is the largest gap between the groups' distribution functions.",
+        *wording.covariate_notes(view.shown),
+    ]
+
+
 def fit_glance(analysis: Analysis) -> tuple[str, list[Fact]]:
     """A heading and a few lines, for a bare result."""
+    if analysis.design.treatment.is_dose:
+        return _dose_glance(analysis)
     design, effect, estimand = analysis.design, analysis.effect, analysis.options.estimand
     before, after = analysis.largest_differences
     subject, facts = f"{estimand} weights for {design.treatment.name}", []
@@ -98,6 +119,27 @@ def fit_glance(analysis: Analysis) -> tuple[str, list[Fact]]:
     return f"{subject} ({analysis.method_title})", facts
 
 
+def _dose_glance(analysis: Analysis) -> tuple[str, list[Fact]]:
+    design, effect, dose = analysis.design, analysis.effect, analysis.design.treatment.name
+    subject, facts = f"Weights for the dose {dose}", []
+    if effect:
+        subject = f"Dose-response of {effect.outcome.name} to {dose}"
+        (_, slope), error = _effect_facts(analysis)
+        meaning = f"{dose_wording.slope_meaning(analysis, Names())}; dose_response() has the curve"
+        facts = [("Slope", slope), ("Meaning", meaning), error]
+    before, after = (digits.fixed(size, 3) for size in analysis.largest_differences)
+    facts += [
+        *(("Subgroup", f"{column} is {level}") for column, level in design.subgroup),
+        ("Rows", f"{len(design.rows):,}"),
+        *_design_facts(analysis, {}),
+        ("Effective size", digits.fixed(analysis.ess["all"], 1)),
+        ("Largest |corr.|", f"{before} before, {after} after"),
+        *(("Warning", str(note)) for note in analysis.notes),
+        *(("Note", note) for note in wording.assumption_notes(analysis)),
+    ]
+    return f"{subject} ({analysis.method_title})", facts
+
+
 def _design_facts(analysis: Analysis, spoken: dict[str, str]) -> list[Fact]:
     effect, facts = analysis.effect, []
     if events := study_design.events(analysis.design, effect.outcome if effect else None):
@@ -107,7 +149,8 @@ def _design_facts(analysis: Analysis, spoken: dict[str, str]) -> list[Fact]:
     if study_design.is_pooled(analysis):
         rule = ", pooled by Rubin's rules" * bool(effect)
         low, high = (digits.fixed(gap, 3) for gap in study_design.smd_range(analysis))
-        spread = f"largest |SMD| from {low} to {high}"
+        statistic = "corr." if analysis.design.treatment.is_dose else "SMD"
+        spread = f"largest |{statistic}| from {low} to {high}"
         facts.append(("Imputed copies", f"{len(analysis.copies)}{rule}; {spread}"))
     return facts
 
@@ -202,12 +245,14 @@ def _facts(view: View) -> Facts:
 
     right = sample_facts(design, effect.outcome if effect else None) + copy_facts(analysis)
     if not design.treatment.has_many_arms:  # which have a table of their own
-        right.append(("Effective sizes", " / ".join(size_cells(analysis))))
+        right.append(
+            ("Effective size" + "s" * (not view.is_dose), " / ".join(size_cells(analysis)))
+        )
     for stage, distance in zip(("before", "after"), analysis.distances, strict=True):
         right.append(
             (f"Kernel dist. {stage}", distance_text(distance, analysis.distances_are_exact))
         )
-    if effect and effect.arms() and not design.treatment.has_many_arms:
+    if effect and not (view.is_dose or design.treatment.has_many_arms) and effect.arms():
         heading = wording.arm_heading(analysis)
         precision = effect.covariance.diagonal().max() ** 0.5
         for group, code in design.treatment.arm_groups.items():

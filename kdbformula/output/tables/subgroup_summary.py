@@ -1,8 +1,10 @@
 """What the summary of subgroups says."""
 
+from dataclasses import replace
+
 from kdbformula.inference.effect import Effect
 from kdbformula.output.plots.dots import Dots, forest_plot
-from kdbformula.output.prose import digits, study_design, wording
+from kdbformula.output.prose import digits, dose_wording, study_design, wording
 from kdbformula.output.tables.document import Document, Row, Table
 from kdbformula.output.tables.effect_table import (
     effect_table,
@@ -11,6 +13,7 @@ from kdbformula.output.tables.effect_table import (
     size_cells,
 )
 from kdbformula.output.view import Names
+from kdbformula.records.analysis import Analysis
 from kdbformula.records.split import SubgroupRecord
 
 
@@ -18,9 +21,11 @@ def subgroup_summary(subgroups: SubgroupRecord, names: Names, alpha: float) -> D
     whole, by = subgroups.whole, names(subgroups.labels.name)
     effect = whole.required_effect()
     effects = effect_table(effect_title(whole), _effects(subgroups, names), alpha, by)
-    rows = []
+    is_dose, rows = whole.design.treatment.is_dose, []
     for (label, _), part in zip(_effects(subgroups, names), subgroups.parts.values(), strict=True):
-        worst = digits.fixed(part.balance["smd_after"].abs().max(), 3)
+        worst = digits.fixed(
+            part.balance["correlation_after" if is_dose else "smd_after"].abs().max(), 3
+        )
         events = study_design.events(part.design, part.required_effect().outcome)
         counts = map(str, [*part.design.treatment.sizes.values(), *events.values()])
         rows.append(Row(label, [*counts, *size_cells(part), worst]))
@@ -35,6 +40,8 @@ def subgroup_summary(subgroups: SubgroupRecord, names: Names, alpha: float) -> D
         by,
         splits or bool(events),
     )
+    if is_dose:
+        sizes = replace(sizes, header=["rows", "effective size", "largest |correlation|"], spans=())
     weighted = f"is weighted by itself ({whole.method_title})"
     if whole.method is None:
         weighted = "keeps the weights supplied, which need not balance it"
@@ -44,6 +51,7 @@ def subgroup_summary(subgroups: SubgroupRecord, names: Names, alpha: float) -> D
         f"Effects of {names(whole.design.treatment.name)} on {names(effect.outcome.name)}. Each "
         f"subgroup {weighted}. Standard errors: "
         f"{wording.standard_error_kind(whole)}.",
+        *([_slope_note(whole, names)] if is_dose else []),
         *study_design.regression_notes(whole, names),
         *wording.scale_notes(effect),
         *wording.contrast_notes(effect),
@@ -64,6 +72,13 @@ def subgroup_forest(subgroups: SubgroupRecord, names: Names, alpha: float) -> Do
     return forest_plot([*effects, ("All rows", whole.effect)], whole, names, alpha)
 
 
+def _slope_note(whole: Analysis, names: Names) -> str:
+    return (
+        f"Each slope is the {dose_wording.slope_meaning(whole, names)}, over the subgroup's own "
+        "doses. Where those differ, one bent curve can give unequal slopes."
+    )
+
+
 def _effects(subgroups: SubgroupRecord, names: Names) -> list[tuple[str, Effect]]:
     by = subgroups.labels.name
     return [
@@ -80,6 +95,8 @@ def equality_test(subgroups: SubgroupRecord) -> str:
     claim = (
         "each contrast is the same in all subgroups" if has_many_arms else "the effects are equal"
     )
+    if subgroups.whole.design.treatment.is_dose:
+        claim = "the slopes are equal"
     return (
         f"Wald test that {claim}: chi2({test['df']:.0f}) = "
         f"{digits.fixed(test['statistic'], 2)}, {digits.p_clause(test['p_value'])}."

@@ -1,0 +1,87 @@
+"""A dose-response curve, described once for both matplotlib and the report."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from kdbformula.balance import distributions
+from kdbformula.balance.disclosure import FEWEST_ROWS
+from kdbformula.design.dose import MOST_LEVELS
+from kdbformula.output.prose import digits, dose_wording, wording
+from kdbformula.output.view import View
+from kdbformula.records.doses import dose_effects, dose_table, supported, usual_doses
+from kdbformula.support.text import shorten
+from kdbformula.support.types import Floats, Mask
+
+_STEPS, _BINS = 120, 30  # across the supported range
+
+
+@dataclass(frozen=True, eq=False)
+class DoseCurve:
+    """The tables are those of `dose_table`."""
+
+    stretches: list[pd.DataFrame]  # each is drawn as a line in a band
+    points: pd.DataFrame  # and each of these rows as a point with a bar
+    edges: Floats
+    shares: Floats  # of the rows between the edges, before weighting
+    dose_axis: str
+    axis: str
+
+
+def listed_doses(view: View) -> Floats:
+    """The usual doses. A report leaves out any that is the own dose of only a few rows."""
+    doses = usual_doses(view.analysis)
+    spike = dose_effects(view.analysis)[0].spline.spike
+    is_round = (doses != spike) & (not _has_few_doses(view))
+    return np.union1d(doses[is_round], _shareable(view, doses[~is_round]))
+
+
+def dose_curve(view: View, alpha: float) -> DoseCurve:
+    analysis, dose = view.analysis, np.asarray(view.analysis.design.treatment.dose)
+    spline = dose_effects(analysis, "plot_dose_response()")[0].spline
+    lone, grids = usual_doses(analysis), []
+    if not _has_few_doses(view):
+        spike = [] if spline.spike is None else [spline.spike]
+        # The spline says nothing of the way from a spike to the next dose.
+        pieces = np.maximum(spline.pieces, dose[dose > spike[0]].min() if spike else -np.inf)
+        pieces = pieces[spline.pieces[:, 1] >= pieces[:, 0]]
+        lone = np.union1d(spike, pieces[pieces[:, 0] == pieces[:, 1], 0])
+        step = distributions.round_step((float(np.ptp(spline.pieces)) or 1.0) / _STEPS)
+        grids = [_grid(view, low, high, step) for low, high in pieces if low < high]
+    lone = _shareable(view, lone[supported(analysis, lone)])
+    edges, shares = distributions.coarse_histograms(dose, analysis.samples, _BINS)
+    level = wording.capitalized(dose_wording.level_name(analysis, view.names))
+    return DoseCurve(
+        [dose_table(analysis, grid, alpha) for grid in grids if len(grid) > 1],
+        dose_table(analysis, lone, alpha),
+        edges,
+        shares["before", "all"],
+        shorten(view.names(analysis.design.treatment.name)),
+        f"{level}, pointwise {digits.level(alpha)} CI",
+    )
+
+
+def _grid(view: View, low: float, high: float, step: float) -> Floats:
+    """A stretch ends at a row's own dose, so a report's has only the round ones within it."""
+    doses = step * np.arange(np.ceil(low / step), np.floor(high / step) + 1)
+    if view.shared and np.count_nonzero(_is_within(view, low, high)) < FEWEST_ROWS:
+        return doses[:0]
+    doses = np.unique(np.clip(doses if view.shared else [low, *doses, high], low, high))
+    return doses[supported(view.analysis, doses)]  # in every imputed copy
+
+
+def _is_within(view: View, low: float, high: float) -> Mask:
+    dose = np.asarray(view.analysis.design.treatment.dose)
+    return np.asarray((low <= dose) & (dose <= high))
+
+
+def _shareable(view: View, doses: Floats) -> Floats:
+    if not view.shared:
+        return doses
+    counts = np.array([np.count_nonzero(_is_within(view, at, at)) for at in doses])
+    return doses[counts >= FEWEST_ROWS]
+
+
+def _has_few_doses(view: View) -> bool:
+    return len(np.unique(np.asarray(view.analysis.design.treatment.dose))) <= MOST_LEVELS
