@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from kdbformula.design import Labels, level_label
+from kdbformula.design.dose import check_dose
 from kdbformula.errors import DataError, DataWarning, KDBError, KDBWarning
 from kdbformula.inference.bootstrap import resample
 from kdbformula.interface.display import check_labels
@@ -23,7 +24,7 @@ from kdbformula.records.call import later_steps
 from kdbformula.records.split import SubgroupRecord
 from kdbformula.support.progress import progress_line
 from kdbformula.support.text import counted
-from kdbformula.support.types import Ints
+from kdbformula.support.types import Floats, Ints
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
 
     from kdbformula.interface.results import KDBResult
     from kdbformula.output.tables.formats.summary import Summary
+
+_FEWEST_DOSES, _FEWEST_ROWS = 3, 10  # as for a whole fit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -169,19 +172,35 @@ def fit_subgroups(whole: Analysis, labels: Labels) -> Subgroups:
     return Subgroups(SubgroupRecord(whole, replace(labels, notes=tuple(notes)), parts))
 
 
+def _require_varied(dose: Floats) -> None:
+    """The message names no dose, since a report repeats it."""
+    counts = np.unique(dose, return_counts=True)[1]
+    others = len(dose) - int(counts.max(initial=0))
+    if len(counts) < _FEWEST_DOSES or others < _FEWEST_ROWS:
+        raise DataError(
+            f"It has {counted(len(counts), 'distinct dose')} and {counted(others, 'row')} away "
+            f"from the commonest, and a subgroup needs at least {_FEWEST_DOSES} and "
+            f"{_FEWEST_ROWS}. Merge or bin the levels."
+        )
+
+
 def _fit_level(whole: Analysis, by: str, level: str, rows: Ints) -> Analysis:
     effect, codes = whole.required_effect(), whole.design.treatment.codes[rows]
     is_given = whole.method is None
     weights = whole.weighting.untrimmed.weights[rows]
     treatment = whole.design.treatment
     sizes = np.bincount(codes[weights > 0] if is_given else codes, minlength=len(treatment.all))
-    if sizes.min() < 2:
+    if treatment.dose is not None:
+        _require_varied(treatment.dose[rows][weights > 0] if is_given else treatment.dose[rows])
+    elif sizes.min() < 2:
         raise DataError(
             f"It has {treatment.counted(sizes)} rows{' with weight' * is_given}, and "
             "a subgroup needs at least two of each. Merge or bin the levels."
         )
     subgroup = (*whole.design.subgroup, (by, level))
     design = replace(whole.design, outcome=effect.outcome, subgroup=subgroup).take(rows)
+    if treatment.is_dose:
+        check_dose(design, has_target=False)
     call = f"{whole.call}{later_steps(whole)}.subgroups({by!r})[{level!r}]"
     given = Weighting(design.normalized(weights)) if is_given else None
     with progress_line(None):
