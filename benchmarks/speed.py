@@ -158,7 +158,7 @@ def wide_against_released():
             resample = "fit.bootstrap({}, progress=False)"
             # The release is too slow for many, so its setting up is taken out. Ours is left in.
             few, more = (then(resample.format(count), data) for count in (2, 5))
-            each, old_each = now(resample.format(32), data) / 32, (more - few) / 3
+            each, old_each = now(resample.format(64), data) / 64, (more - few) / 3
             pairs = (old, new), (old_each, each), learned
             rows.append([name, *(f"{a:.2f} / {b:.2f} = {a / b:.1f}" for a, b in pairs)])
     columns = ["Data", "Fit: then / now", "Replicate: then / now", "Adaptive / tuned then"]

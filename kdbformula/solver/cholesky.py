@@ -14,11 +14,19 @@ _BLOCK = 384  # wide enough that matrix products do nearly all the work
 
 def cholesky_solver(matrix: Floats) -> Solve:
     """Apply the inverse of a positive definite matrix, which is overwritten, to rows."""
-    from scipy.linalg import lapack
+    from scipy.linalg import blas, lapack
 
     small = len(matrix) < _SIZE_WORTH_THREADS
     triangle = _lower_triangle(matrix.T) if small else _lower_triangle_by_blocks(matrix).T
-    return lambda rows: lapack.dpotrs(triangle, rows.T, lower=small)[0].T
+
+    def solve(rows: Floats) -> Floats:
+        if rows.size != len(triangle):
+            return lapack.dpotrs(triangle, rows.T, lower=small)[0].T
+        # For one vector, dpotrs spends most of its time packing the triangle.
+        half = blas.dtrsv(triangle, rows.ravel(), lower=small, trans=not small)
+        return blas.dtrsv(triangle, half, lower=small, trans=small).reshape(rows.shape)
+
+    return solve
 
 
 def cholesky_inverse(matrix: Floats) -> Floats:

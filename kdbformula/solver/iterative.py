@@ -4,11 +4,13 @@ Each step takes a few conjugate-gradient iterations, with a factor of the kernel
 and products in float32. Once the support is still, float64 gradients refine and check the answer.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from kdbformula.solver.newton import restore_rank
 from kdbformula.solver.programme import Iterate, Programme, StepSolver
-from kdbformula.solver.quadratic import Sketch
+from kdbformula.solver.quadratic import Sketch, factor_quadratic
 from kdbformula.solver.steps import FactorSteps
 from kdbformula.support.progress import tick
 from kdbformula.support.types import Floats, Mask
@@ -24,7 +26,7 @@ def active_set(
 ) -> Iterate | None:
     """Return a point whose gradient is within `accuracy` of the ridge's own, or None."""
     lower, upper = programme.lower, programme.upper
-    search, steps = _Search(programme, sketch, guess), FactorSteps(sketch.factor, programme.A)
+    search, steps = _Search(programme, sketch, guess), _preconditioners(programme, sketch)
     free = (lower < search.x) & (search.x < upper)
     n_changed = len(free)
     for count in range(1, _MAX_STEPS + 1):
@@ -47,10 +49,35 @@ def active_set(
         before, free = free, np.where(free, (lower < x) & (x < upper), inward & (lower < upper))
         n_changed = int(np.count_nonzero(free != before))
         is_close = search.error(free) <= accuracy and np.abs(search.shortfall).max() < 1e-11
-        if is_settling and is_close and not n_changed:
+        # The error counts any variable that would rather be free, so those need not hold it up.
+        if is_settling and is_close and not (before & ~free).any():
             return Iterate(x, search.multipliers, count)
         search.clip()
     return None
+
+
+def _preconditioners(programme: Programme, sketch: Sketch) -> Callable[[Floats], StepSolver]:
+    """`FactorSteps` on the variables that can move: a resample lacks over a third of the rows."""
+    factor, is_live = sketch.factor, programme.lower < programme.upper
+    if is_live.all():
+        return FactorSteps(factor, programme.A)
+    live, sizes = np.flatnonzero(is_live), [int(is_live[group].sum()) for group in factor.groups]
+    features = factor.features.take(live[: sum(sizes)], axis=1)
+    steps = FactorSteps(
+        factor_quadratic(features, sizes, factor.coupling), programme.A.take(live, axis=1)
+    )
+
+    def at(compliance: Floats) -> StepSolver:
+        solve = steps(compliance[live])
+
+        def step(force: Floats, shortfall: Floats) -> tuple[Floats, Floats]:
+            moved = np.zeros_like(force)
+            moved[live], multipliers = solve(force[live], shortfall)
+            return moved, multipliers
+
+        return step
+
+    return at
 
 
 class _Search:

@@ -6,12 +6,13 @@ bounds. At the optimum z is the solution.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from kdbformula.solver.programme import Iterate, Programme, StepSolver
-from kdbformula.solver.quadratic import FactorQuadratic
-from kdbformula.solver.steps import FactorSteps
+from kdbformula.solver.quadratic import DenseQuadratic, FactorQuadratic
+from kdbformula.solver.steps import FactorSteps, dense_step
 from kdbformula.support.progress import tick
 from kdbformula.support.types import Floats, Mask
 
@@ -89,6 +90,8 @@ def _steps(programme: Programme) -> Callable[[Floats], StepSolver]:
     is_steep = programme.ridge[: programme.n_weights].min() > _LEAST_RIDGE
     if isinstance(programme.quadratic, FactorQuadratic) and is_steep:
         return FactorSteps(programme.quadratic, programme.A)
+    if isinstance(programme.quadratic, DenseQuadratic):
+        return partial(dense_step, programme.quadratic, programme.A)
     return programme.step_solver
 
 
@@ -100,15 +103,17 @@ def restore_rank(
     The multipliers move where no free variable feels it, until a bound one is about to, as in
     the dual simplex method. Return their change and the free variables, or None if none can help.
     """
-    from scipy.linalg import lapack
+    from scipy.linalg import lapack, solve_triangular
 
     A, free, change = programme.A, free.copy(), np.zeros(len(programme.A))
     parts = (A[:, at : at + 65_536][:, free[at : at + 65_536]] for at in range(0, len(x), 65_536))
     gram = sum(part @ part.T for part in parts)
-    if lapack.dpstrf(gram, tol=1e-12 * np.trace(gram))[2] == len(A):
+    triangle, order, rank, _ = lapack.dpstrf(gram, tol=1e-12 * np.trace(gram))
+    if rank == len(A):
         return change, free
-    sizes, axes = np.linalg.eigh(gram)
-    null = axes[:, sizes < 1e-12 * sizes[-1]].T
+    null = np.eye(len(A), len(A) - rank, -rank)
+    null[:rank] = -solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
+    null = np.linalg.qr(null[np.argsort(order)])[0].T
     shortfall, pushes = programme.b - A @ x, null @ A
     at_lower, may_move = x <= programme.lower, programme.lower < programme.upper
     margin = np.where(at_lower, 1.0, -1.0) * (programme.ridge * x - score)

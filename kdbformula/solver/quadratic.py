@@ -13,6 +13,7 @@ from kdbformula.support.lockstep import shared
 from kdbformula.support.types import Floats, Ints
 
 _GRAM_BLOCK = 8_192  # columns copied at a time, which bounds the buffer
+_STRIP = 8  # rows, so few that BLAS multiplies them where they lie
 _FEW_COLUMNS = 100  # with no more, the symmetric product saves too little to matter
 _SIZE_WORTH_CORRECTING = 500  # a smaller system is cheap to factor afresh
 _CORRECTABLE = 1e5  # with a larger compliance, a correction loses too many digits
@@ -49,16 +50,27 @@ class DenseQuadratic:
         return shared(self._rough_times, vector)
 
     def _times(self, columns: Floats) -> Floats:
-        return self.matrix @ columns
+        return _thin_product(self.matrix, columns)
 
     def _rough_times(self, columns: Floats) -> Floats:
-        return (self._rough @ columns.astype(np.float32)).astype(float)
+        return _thin_product(self._rough, columns.astype(np.float32)).astype(float)
 
     @cached_property
     def _rough(self) -> Floats:
         return self.matrix.astype(np.float32)
 
     def solver(self, compliance: Floats) -> Solve:
+        free, solve_free = np.flatnonzero(compliance), self.free_solver(compliance)
+
+        def solve(rows: Floats) -> Floats:
+            solution = np.zeros_like(rows)
+            solution[:, free] = solve_free(rows[:, free])
+            return solution
+
+        return solve
+
+    def free_solver(self, compliance: Floats) -> Solve:
+        """`solver`, for rows that hold only the variables with a compliance."""
         free = np.flatnonzero(compliance)
         if not free.size:
             return np.zeros_like
@@ -67,14 +79,16 @@ class DenseQuadratic:
             rows = self.matrix[free[start : start + 128]]
             np.take(rows, free, axis=1, out=system[start : start + 128], mode="clip")
         system.flat[:: len(free) + 1] += 1.0 / compliance[free]
-        solve_free = cholesky_solver(system)
+        return cholesky_solver(system)
 
-        def solve(rows: Floats) -> Floats:
-            solution = np.zeros_like(rows)
-            solution[:, free] = solve_free(rows[:, free])
-            return solution
 
-        return solve
+def _thin_product(matrix: Floats, columns: Floats) -> Floats:
+    """For a few columns, BLAS takes longer to repack a large matrix than to multiply it."""
+    if columns.size == len(matrix):
+        return matrix @ columns
+    whole = len(matrix) // _STRIP * _STRIP
+    strips = matrix[:whole].reshape(-1, _STRIP, len(matrix)) @ columns
+    return np.vstack([strips.reshape(whole, -1), matrix[whole:] @ columns])
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +119,7 @@ class FactorQuadratic:
     """P with blocks ``coupling[g, h] * features[g].T @ features[h]``, one block for each group."""
 
     def __init__(self, features: Floats, sizes: Sequence[int], coupling: Floats) -> None:
-        self.features = features  # (rank, variables)
+        self.features, self.coupling = features, coupling  # the first is (rank, variables)
         self.groups = [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]))]
         values, vectors = np.linalg.eigh(coupling)
         kept = values > 1e-12 * values[-1]
@@ -235,7 +249,7 @@ class _ArmsQuadratic(FactorQuadratic):
 
     def __init__(self, features: Floats, sizes: Sequence[int], coupling: Floats) -> None:
         super().__init__(features, sizes, coupling)
-        self.coupling, self.mixing = coupling, np.eye(len(sizes))
+        self.mixing = np.eye(len(sizes))
 
     def times(self, vector: Floats) -> Floats:
         return self.values(self.coupling @ self.sums(vector[None]))[0]

@@ -31,6 +31,7 @@ _RIDGE_FOR_NEWTON = 1e-9  # Newton's method divides by the ridge, which magnifie
 # The duality gap that is accepted, as a share of the ridge term. Its square root bounds the
 # relative error of the weights. cvxopt is asked for far less first.
 _ACCEPTED_GAP = 1e-6
+_ACCEPTED_GAP_FOR_RESAMPLES = 2.5e-3  # where iterating is dear: 5% at most, and usually far less
 _ACCEPTED_GAP_WITHOUT_RIDGE = 1e-11  # there is no ridge term, so a share of the kernel's size
 
 
@@ -78,6 +79,8 @@ def solve(
     uniform = live / (constraints.sums @ live @ constraints.sums)
     floor = _ACCEPTED_GAP_WITHOUT_RIDGE * (objective.scale + (constraints.price or 0.0))
 
+    share = _ACCEPTED_GAP_FOR_RESAMPLES if quick and objective.sketch else _ACCEPTED_GAP
+
     start = None
     steep = objective.ridge[live].min() > _RIDGE_FOR_NEWTON * objective.scale
     if steep and (quick or n > _SIZE_WORTH_NEWTON):
@@ -87,7 +90,7 @@ def solve(
         ceiling = 1e3 * (objective.scale + objective.ridge.max() + programme.linear[n:].sum())
         is_held = not isinstance(objective.quadratic, ProductQuadratic)
         if objective.sketch and np.count_nonzero(first) > _SIZE_WORTH_ITERATING * is_held:
-            accuracy = _ACCEPTED_GAP**0.5 if quick else _ACCURACY_FOR_CVXOPT
+            accuracy = share**0.5 if quick else _ACCURACY_FOR_CVXOPT
             start = active_set(programme, objective.sketch, first, accuracy)
         start = start or newton(programme, first, ceiling)
     if start is None and not constraints.price:
@@ -101,7 +104,7 @@ def solve(
         weights, gradient = point.x[:n], programme.gradient(point)
         gap = programme.duality_gap(point, gradient)
         violation = _violation(constraints, weights)
-        accepted = _ACCEPTED_GAP * float(programme.ridge[:n] @ weights**2)
+        accepted = share * float(programme.ridge[:n] @ weights**2)
         if violation <= SATISFIED and gap <= max(accepted, floor):
             report = SolverReport(name, "optimal", point.iterations, violation, gap)
             weights = weights / (constraints.sums @ weights @ constraints.sums)

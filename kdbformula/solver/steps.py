@@ -1,16 +1,35 @@
-"""Newton's linear systems on a factor, at a cost that follows the variables that changed."""
+"""Newton's linear systems, at a cost that follows the variables that are free or have changed."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from kdbformula.solver.programme import StepSolver, schur_solver
-from kdbformula.solver.quadratic import FactorQuadratic
+from kdbformula.solver.quadratic import DenseQuadratic, FactorQuadratic
 from kdbformula.support.types import Floats
 
 # From the sums that are out of place, of features (groups, rank) and of constraints, to the
 # change in each group's witness and in the multipliers.
 DualSolver = Callable[[Floats, Floats], tuple[Floats, Floats]]
+
+
+def dense_step(quadratic: DenseQuadratic, A: Floats, compliance: Floats) -> StepSolver:
+    """As `Programme.step_solver`, without ever reading the variables that are held."""
+    n = len(quadratic.matrix)
+    free = np.flatnonzero(compliance[:n])
+    solve, own = quadratic.free_solver(compliance[:n]), A[:, free]
+    responses, slack_responses = solve(own), A[:, n:] * compliance[n:]
+    solve_schur = schur_solver(responses @ own.T + slack_responses @ A[:, n:].T)
+
+    def step(force: Floats, shortfall: Floats) -> tuple[Floats, Floats]:
+        moved = np.zeros_like(force)
+        moved[free], moved[n:] = solve(force[None, free])[0], compliance[n:] * force[n:]
+        multipliers = solve_schur(shortfall - own @ moved[free] - A[:, n:] @ moved[n:])
+        moved[free] += multipliers @ responses
+        moved[n:] += multipliers @ slack_responses
+        return moved, multipliers
+
+    return step
 
 
 class FactorSteps:

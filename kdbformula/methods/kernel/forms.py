@@ -1,6 +1,6 @@
 """The three forms of a kernel, each as the solver takes it: exact, a factor, or streamed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 
@@ -86,6 +86,12 @@ class LowRankKernel:
     def of(cls, factor: Factor, layout: Layout) -> "LowRankKernel":
         """As the factor now stands."""
         return cls(factor.features, factor.residual.copy(), layout, factor.kernel, factor.pivots[:])
+
+    def leading(self, rank: int) -> "LowRankKernel":
+        """The same, with only its first pivots."""
+        residual = self.residual + np.sum(self.features[rank:] ** 2, axis=0)
+        features, pivots = self.features[:rank].copy(), self.pivots[:rank]
+        return replace(self, features=features, residual=residual, pivots=pivots)
 
     @property
     def diagonal(self) -> Floats:

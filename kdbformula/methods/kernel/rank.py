@@ -35,7 +35,7 @@ _ROUGH_GAP, _STREAMED_GAP = 10.0, 1e-4  # of the ridge term: to choose a rank by
 _FACTOR_BYTES = 9 << 28  # 2.25 GiB, for a factor that is stored
 _FACTOR_OPERATIONS = 3e11  # rows × rank²: seconds, not minutes
 _FIRST_RANK = 256  # cheap to try; it and its half show how fast the residual falls
-_REPLICATE_RANK = 640  # with more, resamples are quicker on an exact kernel that they share
+_REPLICATE_RANK = 400  # with more, resamples are quicker on an exact kernel that they share
 _SHARES = 0.93 ** np.arange(2, 60)  # of the residual, to aim for in one spell of growth
 _MARGIN = 0.9  # grow a little past the goal, so that one more solve is likely the last
 _CAUTION = 0.9  # errors fall faster than foreseen, so aim for this power of the share
@@ -101,6 +101,8 @@ def solve_at_rank(
     )
     if isinstance(found, Ranked):
         return found
+    if for_resamples and layout.n_free <= STORED_ROWS:  # they share products, but not this
+        found = found.leading(_FIRST_RANK // 2)
     exact = ExactKernel(kernel, layout, found)
     return Ranked(exact, problem.solve(exact))
 

@@ -23,6 +23,7 @@ from kdbformula.support.types import Floats
 _ACCURACY = 0.05
 _ACCURACY_TO_WARN = 0.2
 _REPLICATE_ACCURACY = 0.25  # independent noise of this size changes a standard error by 3%
+_STRAINED = 0.4  # the share of the rows that keep any weight
 
 
 def kernel_weights(design: Design, options: Options, scheme: Scheme) -> Weighting:
@@ -96,6 +97,8 @@ class KernelRefitter:
         )
         self.kernel, self.start = ranked.kernel, ranked.solution
         self.is_relaxed = problem.conditions.constraints.price is not None
+        # The search for which moments give way then takes dozens of steps, best spent on a factor.
+        self.is_strained = ranked.solution.used.mean() < _STRAINED
         self.shares_passes = isinstance(self.kernel, ExactKernel) and bool(self.kernel.coarse)
         self.is_coarse = ranked.factor is not None
 
@@ -105,10 +108,10 @@ class KernelRefitter:
         problem.start_from(self.start)
         if self.is_relaxed and not len(problem.survey):
             problem.relax()
-        solution, constraints = (
-            problem.solve(self.kernel, quick=True),
-            problem.conditions.constraints,
-        )
+            if isinstance(self.kernel, ExactKernel) and self.kernel.coarse and self.is_strained:
+                problem.solve(self.kernel.coarse, quick=True)
+        solution = problem.solve(self.kernel, quick=True)
+        constraints = problem.conditions.constraints
         missed = constraints.price and constraints.excess(solution.weights).max() > SATISFIED
         return problem.weights(solution), bool(missed)
 
