@@ -1,4 +1,4 @@
-"""A dose's slope and curve against a known truth: error, coverage and warnings. About 40 minutes."""
+"""A dose's slope and curve against a known truth: error, coverage and warnings. Half an hour."""
 
 import argparse
 import warnings

@@ -44,13 +44,26 @@ def dose_bands(design: Design, weights: Floats) -> pd.DataFrame:
     """About five bands of as many rows each: ends, rows, share before and after, effective size."""
     dose, base = design.treatment.dose, design.base_weights
     assert dose is not None
-    ends = np.quantile(dose, np.linspace(0, 1, _N_BANDS + 1)[1:], method="lower")
     rows = []
-    for low, high in pairwise([-np.inf, *np.unique(ends)]):
+    for low, high in pairwise([-np.inf, *_band_ends(dose)]):
         own = (low < dose) & (dose <= high)
         shares = base[own].sum(), weights[own].sum()
         rows.append((dose[own].min(), high, own.sum(), *shares, effective_size(weights[own])))
     return pd.DataFrame(rows, columns=["from", "to", "rows", "share_before", "share_after", "ess"])
+
+
+def _band_ends(dose: Floats) -> list[float]:
+    """Each band takes as near as ties allow to an even share of the rows that are left."""
+    values, counts = np.unique(dose, return_counts=True)
+    ends = []
+    for n_left in range(_N_BANDS, 0, -1):
+        if len(values):
+            last = np.abs(np.cumsum(counts) - counts.sum() / n_left).argmin()
+            if ends and 4 * _N_BANDS * counts[: last + 1].sum() < len(dose):
+                ends.pop()  # a sliver before a tie joins the band below
+            ends.append(float(values[last]))
+            values, counts = values[last + 1 :], counts[last + 1 :]
+    return ends
 
 
 def effective_size(weights: Floats) -> float:

@@ -36,10 +36,12 @@ class Spline:
         )
         if len(distinct := np.unique(smooth)) <= n_knots or len(knots) < 2:
             knots = distinct if len(distinct) <= n_knots else distinct[[0, -1]]
-        tail = min(max(int(_TAIL * len(dose)), _TAIL_ROWS - 1), len(dose) // 10)
-        inner = np.unique(ordered[tail : len(ordered) - tail])
+        tail = min(max(int(_TAIL * len(smooth)), _TAIL_ROWS - 1), len(smooth) // 4)
+        inner = np.unique(smooth[tail : len(smooth) - tail])
         breaks = np.flatnonzero(np.diff(inner) > _GAP * np.ptp(inner))
         pieces = np.column_stack([inner[np.append(0, breaks + 1)], inner[np.append(breaks, -1)]])
+        if has_spike:
+            pieces = np.vstack([ordered[[0, 0]], pieces])
         return cls(knots, float(ordered[0]) if has_spike else None, pieces)
 
     def __call__(self, doses: Floats) -> Floats:

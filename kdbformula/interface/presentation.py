@@ -161,7 +161,7 @@ class Presentation:
         sort: Literal["before", "after"] | None = "before",
         limit: int | None = None,
         labels: Mapping[str, str] | None = None,
-        statistic: Literal["smd", "ks", "correlation"] | None = None,
+        statistic: Literal["smd", "ks", "correlation"] = "smd",
         absolute: bool = True,
         threshold: float | None = SMALL_SMD,
         ax: Axes | None = None,
@@ -178,9 +178,9 @@ class Presentation:
             Show only this many, after sorting.
         labels : dict, optional
             As for `summary`.
-        statistic : {"smd", "ks", "correlation"}, optional
+        statistic : {"smd", "ks", "correlation"}, default "smd"
             For arms, the standardised mean difference (the default) or the Kolmogorov–Smirnov
-            statistic. A dose has only its correlation with each covariate.
+            statistic. A dose has only its correlation with each covariate, which is its default.
         absolute : bool, default True
             False keeps the sign of the difference.
         threshold : float or None, default 0.1
@@ -200,7 +200,7 @@ class Presentation:
 
         view, design = self._view(labels), self._analysis.design
         table, allowed = view.covariates, DOSE_STATISTICS if view.is_dose else STATISTICS
-        measure = view.statistic if statistic is None else choice("statistic", statistic, allowed)
+        measure = view.statistic if statistic == "smd" else choice("statistic", statistic, allowed)
         if select is not None:
             table = table.iloc[selected_columns(design.covariates, select)]
         if sort is not None:

@@ -271,7 +271,7 @@ class KDBResult(Diagnostics, Presentation):
         >>> from kdbformula import datasets, kdb
         >>> fit = kdb("wt82_71 ~ smokeintensity | sex + age", datasets.load_nhefs(), method="ebal")
         >>> fit.dose_response([10, 20, 40])["estimate"].round().tolist()
-        [3.0, 3.0, 3.0]
+        [2.0, 3.0, 2.0]
         """
         doses = usual_doses(self._analysis) if doses is None else check_doses(doses)
         table = dose_table(self._analysis, doses, check_alpha(alpha))

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from kdbformula.estimands.target import ESTIMANDS
 from kdbformula.methods import ipw
 from kdbformula.methods.contract import Account
 from kdbformula.support.references import Work
@@ -24,6 +25,7 @@ ROBINS = Work(
 METHOD = replace(
     ipw.METHOD,
     title="augmented inverse probability weighting",
+    estimands=ESTIMANDS,
     augments=True,
     cites=(ROBINS,),
     describe=_describe,

@@ -383,7 +383,9 @@ def _trim_notes(design: Design, options: Options, weighting: Weighting) -> list[
         return [DataWarning(f"{step} changed no weight. Try a lower quantile.")]
     stages = (weighting.untrimmed.weights, weighting.weights)
     before, after = (largest_difference(design, target, weights) for weights in stages)
-    measure = "correlation" if design.treatment.is_dose else "SMD"
+    measure, size = "SMD", "least effective size among the reweighted groups"
+    if design.treatment.is_dose:
+        measure, size = "correlation", "effective size"
     sizes = [
         min(effective_sizes(design, w)[design.treatment.names[c]] for c in target.free)
         for w in stages
@@ -391,8 +393,8 @@ def _trim_notes(design: Design, options: Options, weighting: Weighting) -> list[
     return [
         DataWarning(
             f"{step} capped {counted(weighting.trimming.n_capped, 'weight')}. The largest "
-            f"|{measure}| went from {before:.3f} to {after:.3f}, and the least effective size "
-            f"among the reweighted groups from {sizes[0]:,.1f} to {sizes[1]:,.1f}."
+            f"|{measure}| went from {before:.3f} to {after:.3f}, and the {size} "
+            f"from {sizes[0]:,.1f} to {sizes[1]:,.1f}."
         )
     ]
 

@@ -54,7 +54,7 @@ def usual_doses(analysis: Analysis, count: int = 9) -> Floats:
         ]
         step = steps[np.argmax(steps >= (high - low) / count)]
         multiples = np.arange(np.ceil(low / step), np.floor(high / step) + 1)
-        rounded = [float(f"{step * multiple:.15g}") for multiple in multiples]
+        rounded = [float(f"{step * multiple:.15g}") + 0.0 for multiple in multiples]
         doses = np.unique([*rounded, *([] if spline.spike is None else [spline.spike])])
     return doses[supported(analysis, doses)]
 

@@ -99,7 +99,7 @@ def test_a_treated_level_that_does_not_occur():
         (TREAT.mask(DATA.index < 3, 2), r"'0' \(65 rows\), '1' \(44 rows\), '2' \(3 rows\)"),
         (coded("No", "Yes").mask(DATA.index < 2, "yes "), r"'Yes' \(45 rows\), 'yes ' \(2 rows\)"),
         (coded("yes ", "Yes"), "differ only by case or spaces"),
-        (DATA["re75"], r"more\. .*I\(dose > 0\)"),
+        (DATA["re75"].astype(str) + " mg", r"more\. .*I\(dose > 0\)"),
         (DATA.index == 5, r"group of one row.*'True' \(1 row\)"),
     ],
 )

@@ -164,6 +164,22 @@ def test_a_mass_at_zero_has_its_own_level_and_a_gap_has_no_curve():
     assert curve.ess[0] == pytest.approx(120)
 
 
+def test_the_rows_beside_a_mass_need_support_of_their_own():
+    data = draw(500).assign(dose=lambda d: np.where(d.index < 450, 0.0, d.index - 448.0))
+    with pytest.warns(OverlapWarning, match="Choose from 0 and 11 to 42"):
+        assert kdb(FORMULA, data, method="unadjusted").dose_response([1, 50]).se.isna().all()
+
+
+@pytest.mark.parametrize("share", [0.39, 0.9])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_ties_leave_no_band_of_a_few_rows(share, sign):
+    data = draw().assign(dose=lambda d: sign * np.where(d.index < share * 200, 0, d.index / 7))
+    rows = kdb(FORMULA, data, method="unadjusted")._analysis.dose_bands.rows
+    assert rows.sum() == 200
+    assert len(rows) > 1
+    assert rows.min() >= 5
+
+
 def test_a_few_doses_each_get_their_own_mean():
     data = draw().assign(dose=np.resize([1.0, 2.0, 5.0], 200))
     with pytest.raises(DataError, match=r"C\(dose\).*estimand='dose'"):
@@ -227,6 +243,7 @@ def test_a_level_with_one_sided_doses_is_relaxed_or_refused():
         (FORMULA, {"treated": 1}, "no level is treated"),
         (FORMULA, {"target": {"x0": 0}}, "Leave out target="),
         (FORMULA, {"method": "cbps"}, "cannot take a dose"),
+        (FORMULA, {"method": "aipw"}, "cannot take a dose"),
         (FORMULA, {"tune": "outcome"}, "method='adaptive'"),
     ],
 )

@@ -6,7 +6,7 @@ from kdbformula import FormulaError, KDBError, compare, kdb
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"estimand": "ATX"}, "estimand must be 'ATE', 'ATT', 'ATC' or 'ATO', not 'ATX'"),
+        ({"estimand": "ATX"}, "estimand must be 'ATE', 'ATT', 'ATC', 'ATO' or 'dose', not 'ATX'"),
         ({"method": "ebalance"}, "Did you mean 'ebal'"),
         ({"method": "ebal", "estimand": "ATO"}, "has no estimand='ATO'.*use method='kdb'"),
         ({"method": "ipw", "ridge": 1}, "ridge does not apply to method='ipw'"),

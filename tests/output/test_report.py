@@ -58,7 +58,8 @@ def test_the_sections_come_in_order(fit):
 
 
 @pytest.mark.parametrize(
-    ("method", "estimand"), [(name, e) for name, entry in METHODS.items() for e in entry.estimands]
+    ("method", "estimand"),
+    [(name, e) for name, entry in METHODS.items() for e in entry.estimands if e != "dose"],
 )
 def test_every_method_and_estimand_has_a_report(method, estimand):
     page = kdb(FORMULA, NSW[::3], method=method, estimand=estimand, se="robust").report()

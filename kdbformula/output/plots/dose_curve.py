@@ -42,11 +42,8 @@ def dose_curve(view: View, alpha: float) -> DoseCurve:
     spline = dose_effects(analysis, "plot_dose_response()")[0].spline
     lone, grids = usual_doses(analysis), []
     if not _has_few_doses(view):
-        spike = [] if spline.spike is None else [spline.spike]
-        # The spline says nothing of the way from a spike to the next dose.
-        pieces = np.maximum(spline.pieces, dose[dose > spike[0]].min() if spike else -np.inf)
-        pieces = pieces[spline.pieces[:, 1] >= pieces[:, 0]]
-        lone = np.union1d(spike, pieces[pieces[:, 0] == pieces[:, 1], 0])
+        pieces = spline.pieces
+        lone = pieces[pieces[:, 0] == pieces[:, 1], 0]
         step = distributions.round_step((float(np.ptp(spline.pieces)) or 1.0) / _STEPS)
         grids = [_grid(view, low, high, step) for low, high in pieces if low < high]
     lone = _shareable(view, lone[supported(analysis, lone)])
