@@ -58,7 +58,8 @@ def _band_ends(dose: Floats) -> list[float]:
     ends = []
     for n_left in range(_N_BANDS, 0, -1):
         if len(values):
-            last = np.abs(np.cumsum(counts) - counts.sum() / n_left).argmin()
+            share = max(counts.sum() / n_left, len(dose) / _N_BANDS / 2)
+            last = np.abs(np.cumsum(counts) - share).argmin()
             if ends and 4 * _N_BANDS * counts[: last + 1].sum() < len(dose):
                 ends.pop()  # a sliver before a tie joins the band below
             ends.append(float(values[last]))

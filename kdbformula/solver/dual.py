@@ -92,7 +92,9 @@ class Ascent:
                 return False
             free = (programme.lower < self.x) & (self.x < programme.upper)
             if sampled_for is None or length < 0.3 or self._is_stale(free, sampled_for):
-                if not self._sample_curvature(free):
+                try:
+                    self._sample_curvature(free)
+                except np.linalg.LinAlgError:
                     return False
                 sampled_for = free
             length = self._step()
@@ -163,11 +165,10 @@ class Ascent:
             vector += (share - fall @ vector / (step @ fall)) * step
         return vector
 
-    def _sample_curvature(self, free: Mask) -> bool:
-        """False if the constraints cannot be met."""
+    def _sample_curvature(self, free: Mask) -> None:
         programme, rank, n = self.programme, self.shape[1], self.n
         if (restored := restore_rank(programme, self.x, self.score, free)) is None:
-            return False
+            raise np.linalg.LinAlgError("No variable can meet the constraints.")
         change, free = restored
         if change.any():
             self._visit(self.point + np.append(np.zeros(self.shape), change))
@@ -181,7 +182,6 @@ class Ascent:
         steps = FactorSteps(quadratic, np.hstack([stacked[rank:], programme.A[:, n:]]))
         self._solve = steps.dual_solver(np.append(np.ones(sum(sizes)), compliance[n:]))
         self._history: list[tuple[Floats, Floats]] = []
-        return True
 
     def _roots(self, compliance: Floats, lengths: Floats) -> list[Floats]:
         """By group, a square root of the Gram matrix of features and constraints.

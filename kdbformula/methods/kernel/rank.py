@@ -22,7 +22,7 @@ from kdbformula.methods.kernel.problem import Problem
 from kdbformula.solver.solve import Solution
 
 # Sizes count the reweighted rows.
-MAX_EXACT_ROWS = 60_000  # a quarter of an hour, growing as their square
+MAX_EXACT_ROWS = 60_000  # the time grows as their square, and is then many minutes
 _ALWAYS_EXACT_ROWS = 1_500  # so small a kernel is cheap, and a factor would save little
 _EXACT_FALLBACK_ROWS = 16_000  # about 3 GiB in all, the most to spend unasked
 
@@ -50,7 +50,7 @@ class Ranked:
 
 
 def check_size(rank: int | str, n_free: int, n_rows: int) -> None:
-    """Refuse, before anything is allocated, a `rank` that needs too much memory."""
+    """Refuse, before anything is allocated, a `rank` that would cost too much."""
     if rank == "exact" and n_free > MAX_EXACT_ROWS:
         raise KDBError(
             f"rank='exact' with {n_free:,} reweighted rows would take far too long; "
