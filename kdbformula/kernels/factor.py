@@ -66,7 +66,12 @@ class Factor:
     """A factor of the kernel matrix of `points` that can grow in place."""
 
     def __init__(
-        self, kernel: Kernel, points: Floats, max_rank: int, rng: np.random.Generator
+        self,
+        kernel: Kernel,
+        points: Floats,
+        max_rank: int,
+        rng: np.random.Generator,
+        exhausted: float = _EXHAUSTED,
     ) -> None:
         self.kernel, self.points, self._rng = kernel, points, rng
         self.max_rank = min(max_rank, len(points))
@@ -74,7 +79,7 @@ class Factor:
         self.pivots: list[int] = []
         self._decay = 0.0  # of the residual's logarithm, for each of the last block's pivots
         self.residual = kernel.diagonal(points)  # the diagonal of K − LᵀL
-        self._noise = _EXHAUSTED * np.abs(self.residual)
+        self._noise = exhausted * np.abs(self.residual)
         self._check_residual()
         self._storage: Floats = np.empty((0, len(points)))
 

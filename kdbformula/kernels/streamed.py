@@ -18,6 +18,7 @@ from kdbformula.support.types import Floats
 _POOL_ROWS = 8_000  # about four times the usual rank
 _PLAIN_RANK = 300  # with so few pivots, every direction still needs its low degrees
 _LEAST_SHRINK = 0.2  # what is kept of a direction in which the groups are alike
+_EXHAUSTED = 1e-9  # a pass divides by the root of a pivot's residual, which magnifies its rounding
 _MOST_ROWS = 200_000  # from which those directions are found
 
 
@@ -38,7 +39,7 @@ class StreamedFactor(Passes):
         pool = points[self._rows]
         if kernel.shape == "gaussian":  # a rougher kernel's features are local, not polynomial
             pool = np.vstack([pool, _drawn_in(kernel, pool[::2], points, sizes)])
-        self._pool = Factor(kernel, pool, max_rank, rng)
+        self._pool = Factor(kernel, pool, max_rank, rng, _EXHAUSTED)
         self.residual: Floats = np.zeros(len(points))  # its mean stands in for each row's
 
     def grow(self, rank: int, attention: Floats) -> None:

@@ -79,14 +79,14 @@ class Ascent:
         A = programme.A[:, known]
         self._visit(np.append(witnesses, np.linalg.lstsq(A @ A.T, A @ pushes[known], 1e-12)[0]))
 
-    def run(self, ceiling: float) -> bool:
-        """Whether the duality gap came down to what is accepted."""
+    def run(self, floor: float, ceiling: float) -> bool:
+        """Whether the duality gap came down to what is accepted, or to rounding's `floor`."""
         accepted = self.term.accepted
         programme, sampled_for, length = self.programme, None, 1.0
         while self.n_passes < _MAX_PASSES:
             ridge_term = float(programme.ridge[: self.n] @ self.x[: self.n] ** 2)
             shortfall = np.abs(self._split(self.gradient)[1]).max()
-            if self.gap <= accepted * ridge_term and shortfall <= 0.01 * accepted:
+            if self.gap <= max(accepted * ridge_term, floor) and shortfall <= 0.01 * accepted:
                 return True
             if not self._value() < ceiling:
                 return False
@@ -99,12 +99,6 @@ class Ascent:
                 sampled_for = free
             length = self._step()
         return False
-
-    @property
-    def gap(self) -> float:
-        mismatch, shortfall = self._split(self.gradient)
-        priced = abs(self._split(self.point)[1] @ shortfall)
-        return float(np.vdot(mismatch, self.term.coupling @ mismatch) / 2 + priced)
 
     @property
     def dual(self) -> Dual:
@@ -126,7 +120,10 @@ class Ascent:
         self.point, self.score, self.n_passes = point, score, self.n_passes + 1
         self.x = np.clip(score / programme.ridge, programme.lower, programme.upper)
         mismatch = self.inverse @ (self.term.coupling @ (sums - self.term.target) - witnesses)
-        self.gradient = np.append(mismatch, programme.b - programme.A @ self.x)
+        shortfall = programme.b - programme.A @ self.x
+        priced = abs(multipliers @ shortfall)
+        self.gap = float(np.vdot(mismatch, self.term.coupling @ mismatch) / 2 + priced)
+        self.gradient = np.append(mismatch, shortfall)
 
     def _value(self) -> float:
         witnesses, multipliers = self._split(self.point)

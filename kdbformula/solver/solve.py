@@ -33,6 +33,7 @@ _RIDGE_FOR_NEWTON = 1e-9  # Newton's method divides by the ridge, which magnifie
 _ACCEPTED_GAP = 1e-6
 _ACCEPTED_GAP_FOR_RESAMPLES = 2.5e-3  # where iterating is dear: 5% at most, and usually far less
 _ACCEPTED_GAP_WITHOUT_RIDGE = 1e-11  # there is no ridge term, so a share of the kernel's size
+_STREAMED_FLOOR = 3e-13  # likewise, for a streamed factor, whose ridge term may be smaller still
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +130,7 @@ def solve_streamed(objective: Objective, constraints: Constraints, start: Dual |
     programme, n = _standard_form(objective, constraints, live), len(live)
     ceiling = 1e3 * (objective.scale + objective.ridge.max() + programme.linear[n:].sum())
     ascent = Ascent(programme, term, constraints.sizes, start)
-    converged, weights = ascent.run(ceiling), ascent.x[:n]
+    converged, weights = ascent.run(_STREAMED_FLOOR * objective.scale, ceiling), ascent.x[:n]
     violation = _violation(constraints, weights)
     if not converged or violation > max(SATISFIED, term.accepted):
         if not constraints.price:

@@ -98,6 +98,15 @@ def test_a_sampled_regression_gives_the_same_standard_error(simulate, monkeypatc
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("options", [{"ridge": 1e-10}, {"method": "adaptive"}], ids=str)
+def test_next_to_no_ridge_does_not_leave_the_passes_chasing_rounding(simulate, options):
+    data = simulate(110_000, columns=3, noise=0.01)
+    fit = kdb(FORMULA, data, estimand="ATT", progress=False, **options)
+    assert fit._analysis.weighting.solver.name == "Newton, by blocks"
+    assert abs(fit.estimate - 2) < 4 * fit.se < 0.01
+
+
+@pytest.mark.slow
 def test_the_bias_of_a_low_rank_is_counted_and_the_usual_rank_has_none():
     rng, n = np.random.default_rng(0), 260_000
     data = pd.DataFrame(rng.normal(size=(n, 5))).add_prefix("x")

@@ -23,6 +23,7 @@ from kdbformula.solver.solve import Objective
 from kdbformula.support.lockstep import shared
 from kdbformula.support.types import Floats
 
+_LEAST_RIDGE = 3e-11  # for each streamed row: with less, rounding would stir the weights for ever
 STORED_ROWS = 20_000  # 4.5 GiB, in both precisions; past it, each product evaluates the kernel
 
 
@@ -126,7 +127,8 @@ class StreamedKernel:
             self.passes.target_features(target) if layout.pull.any() else np.zeros(self.passes.rank)
         )
         term = Streamed(self.passes, layout.coupling, embedding, self.accepted)
-        ridge = ridge + layout.coupling[0, 0] * self.residual
+        least = _LEAST_RIDGE * layout.scale * layout.n_free
+        ridge = ridge + max(layout.coupling[0, 0] * self.residual, least - np.median(ridge))
         return Objective(NoQuadratic(), linear, ridge, layout.scale, streamed=term)
 
 

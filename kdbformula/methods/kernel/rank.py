@@ -89,8 +89,8 @@ def solve_at_rank(
     fits = min(most, max(_FACTOR_BYTES // (8 * n_rows), 32))
     # A stored factor is quicker to use many times, and resamples need little of it.
     is_stored = for_resamples and fits >= (most if is_fixed else _FIRST_RANK)
-    if n_rows > LONG_ROWS and not (has_fallback or is_stored):
-        with suppress(SolverError):  # as with next to no ridge, which cvxopt can bear
+    if n_rows > LONG_ROWS and problem.ridge.any() and not (has_fallback or is_stored):
+        with suppress(SolverError):  # cvxopt can bear more, on as much of a factor as fits
             return _streamed(problem, kernel, rank, accuracy, rng)
     if n_rows > LONG_ROWS:
         most = fits
