@@ -66,6 +66,14 @@ class Expression:
     def is_column(self) -> bool:
         return self.code.isidentifier()
 
+    @property
+    def columns_by_argument(self) -> list[set[int]]:
+        """For a call, the columns that each of its arguments reads."""
+        call = ast.parse(self.code, mode="eval").body
+        parts = [*call.args, *call.keywords] if isinstance(call, ast.Call) else []
+        names = ([n.id for n in ast.walk(part) if isinstance(n, ast.Name)] for part in parts)
+        return [{p for name in own if (p := column_position(name)) is not None} for own in names]
+
 
 def column_position(identifier: str) -> int | None:
     """The column that a placeholder stands for."""

@@ -135,8 +135,10 @@ def check_not_balanced(role: str, expression: Expression, terms: list[Term]) -> 
     # A change score, I(after - before), may be adjusted for `before`, but not for both.
     columns = set(expression.all_columns)
     read = columns.intersection(columns_read(terms))
-    # An entry date may be a covariate too, as in Surv(exit - entry, died).
-    if read == columns or (is_surv(expression.label) and read and len(columns) - len(read) < 2):
+    parts = [columns]
+    if is_surv(expression.label):  # likewise the time and the event of Surv(exit - entry, died)
+        parts += expression.columns_by_argument
+    if any(part and part <= read for part in parts):
         guilty = dict.fromkeys(term_label(t) for t in terms if columns & set(columns_read([t])))
         raise FormulaError(
             f"The {role} {expression.label!r} is also among the covariates or moments, in "

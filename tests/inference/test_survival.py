@@ -139,6 +139,14 @@ def test_bad_outcomes_are_named(outcome, message):
         kdb(f"{outcome} ~ t | x", data)
 
 
+def test_only_a_part_of_the_time_may_be_a_covariate():
+    data = cohort().assign(entry=lambda d: d.z, exit=lambda d: d.z + d.time)
+    kdb("Surv(exit - entry, event) ~ t | entry", data, method="ipw")
+    for covariates in ("event", "x + I(event * x)", "entry + exit"):
+        with pytest.raises(KDBError, match="also among the covariates"):
+            kdb(f"Surv(exit - entry, event) ~ t | {covariates}", data)
+
+
 def test_bad_questions_are_named():
     fit = kdb(PLAIN, cohort(), method="ipw")
     for ask in (lambda: fit.survival(9), lambda: fit.effect(scale="rmst", at=9)):
