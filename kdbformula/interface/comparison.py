@@ -334,7 +334,7 @@ def _distinct_names(analyses: list[Analysis]) -> list[str]:
         )
         adjusted = ["adjusted"] * bool(analysis.effect and analysis.effect.outcome.adjust)
         options = (f"{key}={literal(own[key])}" for key in shown)
-        names.append(", ".join([method, *options, *adjusted]))
+        names.append(" ".join([method, *options, *adjusted]).replace(",", ";"))
     return [f"{name} ({i})" if names.count(name) > 1 else name for i, name in enumerate(names, 1)]
 
 

@@ -62,7 +62,9 @@ def test_fits_already_made_get_a_row_each(simulate):
     fits = [kdb(FORMULA, data, ridge=ridge) for ridge in (0.01, 1)]
     fits += [kdb("y ~ t | x0", data, method="ipw"), fits[0].relax(0.02)]
     table = compare(fits[:3]).tidy()
-    assert list(table.index) == ["kdb, ridge=0.01", "kdb, ridge=1.0", "ipw"]
+    assert list(table.index) == ["kdb ridge=0.01", "kdb ridge=1.0", "ipw"]
+    loose = kdb(FORMULA, data, tolerance={"x0": 0.1, "x1": 0.1})
+    assert "," not in "".join(compare([fits[0], loose]))
     assert list(table.se) == [fit.se for fit in fits[:3]]
     assert table.kernel_distance.iloc[0] == pytest.approx(fits[0].kernel_distance)
     assert len(set(compare(fits))) == 4
