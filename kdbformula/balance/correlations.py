@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from kdbformula.design import Columns, Design
+from kdbformula.design.dose import unexplained
 from kdbformula.errors import OverlapWarning
 from kdbformula.estimands.target import group_variance
 from kdbformula.support import weighted
@@ -17,6 +18,8 @@ LARGE_CORRELATION = 0.15  # what an SMD of 0.3 is between two even groups
 _LARGE_WHEN_TUNED = 0.45  # tuning leaves irrelevant covariates unbalanced on purpose
 _LARGE_SHIFT = 0.25  # of a mean, in standard deviations
 _N_BANDS = 5
+_EMPTIED = 0.1  # of a band's share of the weight
+_NEARLY_DETERMINED = 0.03  # the share of the dose's variance that the covariates leave
 
 
 def correlation_table(design: Design, columns: Columns, weights: Floats) -> pd.DataFrame:
@@ -91,6 +94,21 @@ def dependence_notes(
         messages.append(
             f"The weighted rows differ from the whole sample, in standard deviations: {moved}. "
             "The curve may then be for another population. method='kdb' keeps the means."
+        )
+    bands = dose_bands(design, weights)
+    if len(emptied := bands[bands["share_after"] < _EMPTIED * bands["share_before"]]):
+        messages.append(
+            f"The weights all but leave out a range of {name}, which has "
+            f"{emptied['share_before'].sum():.0%} of the sample and "
+            f"{emptied['share_after'].sum():.1%} of the weight. The slope and the curve say little "
+            "of those doses. summary() gives the effective size along the dose."
+        )
+    share, column = unexplained(design)
+    if share < _NEARLY_DETERMINED:
+        messages.append(
+            f"The covariates, chiefly {column}, leave only {100 * share:.2g}% of the variance of "
+            f"{name}, so most doses never occur at most of their values, and the curve is an "
+            "extrapolation. Leave out any covariate that is made from the dose."
         )
     return [OverlapWarning(message) for message in messages]
 

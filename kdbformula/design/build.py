@@ -11,7 +11,7 @@ from kdbformula.data.identifiers import note_stacked_copies
 from kdbformula.data.row_options import as_clusters, as_weights, without_zero_weights
 from kdbformula.data.table import Table, is_column_name
 from kdbformula.design.covariates import build_columns
-from kdbformula.design.dose import as_dose, check_dose, is_dose
+from kdbformula.design.dose import as_dose, check_dose, is_dose, leverage_notes
 from kdbformula.design.evaluate import Names, evaluate
 from kdbformula.design.functions.lookup import Scope
 from kdbformula.design.missing import POLICIES, MissingCounts, complete_rows
@@ -127,6 +127,7 @@ def build_design(
     )
     if treatment.is_dose:
         check_dose(design, target is not None)
+        return replace(design, notes=design.notes + leverage_notes(design))
     if target is None:
         return design
     if is_means(target):

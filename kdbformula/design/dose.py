@@ -7,13 +7,15 @@ from kdbformula.data.numeric import require_numbers
 from kdbformula.data.table import Table
 from kdbformula.data.variables import Variable
 from kdbformula.design.records import Design, Treatment
-from kdbformula.errors import DataError, KDBError
+from kdbformula.errors import DataError, DataWarning, KDBError
 from kdbformula.support import weighted
 from kdbformula.support.text import counted
 
 MOST_LEVELS = 10  # a number with more values than this is a dose without being called one
 _FEWEST_ROWS = 10  # in all, and away from the commonest dose
 _DETERMINED = 1e-8  # the share of the dose's variance that is left, when it is only rounding
+_MOST_LEVERAGE = 0.6  # of the dose's variance
+_FEW_UNITS, _FEW_SHARE = 9, 0.025  # rows or clusters that hold it, and their share of the rows
 
 
 def is_dose(variable: Variable) -> bool:
@@ -69,13 +71,45 @@ def check_dose(design: Design, has_target: bool) -> None:
             f"{name!r} is a dose, and there is no dose-response curve for a censored outcome. To "
             f"compare survival, {groups}."
         )
+    share, column = unexplained(design)
+    if share < _DETERMINED:
+        raise DataError(
+            f"The dose {name!r} is a linear function of the covariates, chiefly {column!r}, so its "
+            "effect cannot be told from theirs. Leave out any covariate that is made from the dose."
+        )
+
+
+def unexplained(design: Design) -> tuple[float, str]:
+    """The share of the dose's variance that a linear regression leaves, and its chief column."""
+    assert design.treatment.dose is not None
+    n_rows, n_columns = design.covariates.values.shape
+    if n_rows <= 2 * n_columns:  # any dose could then be fitted
+        return 1.0, ""
     columns = weighted.standardized(design.covariates.values, design.sample_weights)
-    own = weighted.standardized(dose[:, None], design.sample_weights)[:, 0]
-    if len(own) > 2 * columns.shape[1]:  # with fewer rows, any dose could be fitted
-        slopes = np.linalg.lstsq(columns.T @ columns, own @ columns, rcond=1e-12)[0]
-        if np.mean((own - columns @ slopes) ** 2) < _DETERMINED:
-            raise DataError(
-                f"The dose {name!r} is a linear function of the covariates, chiefly "
-                f"{design.covariates.names[np.abs(slopes).argmax()]!r}, so its effect cannot be "
-                "told from theirs. Leave out any covariate that is made from the dose."
+    own = weighted.standardized(design.treatment.dose[:, None], design.sample_weights)[:, 0]
+    slopes = np.linalg.lstsq(columns.T @ columns, own @ columns, rcond=1e-12)[0]
+    share = np.mean((own - columns @ slopes) ** 2) / np.mean(own**2)
+    return float(share), design.covariates.names[np.abs(slopes).argmax()]
+
+
+def leverage_notes(design: Design) -> tuple[DataWarning, ...]:
+    """Point out a few extreme doses, such as a code for missing, that would set the slope."""
+    name, dose, base = design.treatment.name, design.treatment.dose, design.base_weights
+    assert dose is not None
+    pulls = base * (dose - base @ dose) ** 2
+    for codes, unit in ((design.cluster_codes, "cluster"), (np.arange(len(dose)), "row")):
+        if codes is None:
+            continue
+        own, sizes = np.bincount(codes, pulls) / pulls.sum(), np.bincount(codes)
+        largest = np.argsort(-own)[:_FEW_UNITS]
+        few = largest[: np.searchsorted(np.cumsum(own[largest]), _MOST_LEVERAGE) + 1]
+        share = own[few].sum()
+        if share >= _MOST_LEVERAGE and sizes[few].sum() <= max(1, _FEW_SHARE * len(dose)):
+            message = (
+                f"{share:.0%} of the variance of the dose {name!r} comes from "
+                f"{counted(len(few), unit)}, so the slope says little of the others, and its "
+                "standard error is fragile. Check for errors and for codes that mean missing. If "
+                "the values are real, take the dose's logarithm, or cap it with pmin()."
             )
+            return (DataWarning(message),)
+    return ()

@@ -80,6 +80,8 @@ def _check_arms(labels: Labels, variable: Variable) -> None:
     condition = "write a condition such as I(dose > 0)"
     if n_levels > MAX_ARMS:
         advice = f"The limit is {MAX_ARMS} arms: group the levels, or {condition}."
+        if not are_words(labels) and variable.kind != "date" and not looks_like_dates(labels):
+            advice += " If they are amounts, make the column numeric, and it will be a dose."
     elif len({fold(level).rstrip(".,;") for level in labels.levels}) < n_levels:
         fault = "has levels that are the same arm"
         advice = "Some differ only by case or spaces: use .str.strip().str.lower() on the column."

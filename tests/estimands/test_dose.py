@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist, pdist
 
 from kdbformula import (
     DataError,
+    DataWarning,
     InfeasibleError,
     KDBError,
     OverlapWarning,
@@ -268,3 +269,47 @@ def test_other_scales_and_arms_have_no_curve(simulate):
             fit.effect(**question)
     with pytest.raises(KDBError, match="needs a dose"):
         kdb("y ~ t | x0", simulate(), method="ebal").dose_response()
+
+
+def test_a_few_extreme_doses_are_pointed_out():
+    data = draw(600).assign(site=np.arange(600) // 12)
+    assert not kdb(FORMULA, data, method="unadjusted", cluster="site").warnings
+    coded = data.assign(dose=data.dose.mask(data.index == 0, 999))
+    with pytest.warns(DataWarning, match="variance of the dose 'dose' comes from 1 row"):
+        kdb(FORMULA, coded, method="unadjusted")
+    far = data.assign(dose=data.dose + 50 * (data.site == 0))
+    with pytest.warns(DataWarning, match="comes from 1 cluster"):
+        kdb(FORMULA, far, method="unadjusted", cluster="site")
+
+
+def test_a_dose_that_is_nearly_determined_is_pointed_out():
+    data = draw().eval("dose = x1 + 0.05 * dose")
+    with pytest.warns(OverlapWarning, match="chiefly x1, leave only"):
+        kdb(FORMULA, data, method="adaptive")
+
+
+def test_a_range_of_doses_without_weight_is_pointed_out():
+    data = draw()
+    with pytest.warns(OverlapWarning, match="all but leave out a range of dose"):
+        assess_weights(FORMULA, data, 1e-3 + ~data.dose.rank().between(41, 80))
+
+
+def test_a_far_stretch_leaves_the_main_one_its_doses():
+    data = draw(600)
+    data.loc[:29, "dose"] += 200
+    doses = kdb(FORMULA, data, method="unadjusted").dose_response().index
+    assert (doses < 100).sum() >= 3
+
+
+def test_a_heap_at_zero_is_a_band_of_its_own():
+    n_dosed = 150
+    data = draw(1000)
+    data["dose"] = data.dose.abs().where(data.index < n_dosed, 0)
+    bands = kdb(FORMULA, data, method="unadjusted")._analysis.dose_bands
+    assert bands["rows"].iloc[0] == 1000 - n_dosed
+    assert bands["rows"].min() >= 30
+
+
+def test_a_dose_held_as_text_is_told_to_be_a_number():
+    with pytest.raises(DataError, match="make the column numeric"):
+        kdb(FORMULA, draw().astype({"dose": str}))
