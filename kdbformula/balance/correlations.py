@@ -58,7 +58,7 @@ def dose_bands(design: Design, weights: Floats) -> pd.DataFrame:
 def _band_ends(dose: Floats) -> list[float]:
     """Each band takes as near as ties allow to an even share of the rows that are left."""
     values, counts = np.unique(dose, return_counts=True)
-    ends = []
+    ends: list[float] = []
     for n_left in range(_N_BANDS, 0, -1):
         if len(values):
             share = max(counts.sum() / n_left, len(dose) / _N_BANDS / 2)
