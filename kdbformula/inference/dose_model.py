@@ -100,5 +100,5 @@ def _grid(dose: Floats) -> tuple[Floats, Ints]:
         return distinct, rows
     by_size = np.searchsorted(distinct, np.linspace(distinct[0], distinct[-1], _GRID // 2))
     by_rank = np.linspace(0, len(distinct) - 1, _GRID // 2).astype(int)
-    chosen = np.unique([1, *by_size, *by_rank])
+    chosen = np.unique([1, len(distinct) - 2, *by_size, *by_rank])
     return distinct[chosen], rows[chosen]

@@ -334,7 +334,7 @@ class Presentation:
     ) -> Figure:
         """Draw the dose-response curve and its pointwise band, above a histogram of the dose.
 
-        The curve is drawn only where the data support it. A lowest dose that many rows share, a
+        The curve is drawn only where the data support it. An end dose that many rows share, a
         dose that stands alone, and each of ten doses or fewer, is a point with a bar. The
         histogram's end bars take in the tails. `dose_response` gives the numbers.
 

@@ -249,8 +249,8 @@ class KDBResult(Diagnostics, Presentation):
     def dose_response(self, doses: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Give the mean outcome, were everyone given each of these doses.
 
-        The curve is a weighted natural spline. A lowest dose that a tenth of the rows share, such
-        as zero, has a level of its own.
+        The curve is a weighted natural spline. A lowest or highest dose that a tenth of the rows
+        share, such as zero, has a level of its own.
 
         Parameters
         ----------

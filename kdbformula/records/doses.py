@@ -56,7 +56,7 @@ def usual_doses(analysis: Analysis, count: int = 9) -> Floats:
             [np.arange(np.ceil(low), np.floor(high) + 1) for low, high in spline.pieces / step]
         )
         rounded = [float(f"{step * multiple:.15g}") + 0.0 for multiple in multiples]
-        doses = np.unique([*rounded, *([] if spline.spike is None else [spline.spike])])
+        doses = np.unique([*rounded, *spline.spikes])
     return doses[supported(analysis, doses)]
 
 

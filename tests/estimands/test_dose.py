@@ -181,6 +181,15 @@ def test_ties_leave_no_band_of_a_few_rows(share, sign):
     assert rows.min() >= 5
 
 
+@pytest.mark.parametrize("tie", [np.minimum, lambda a, at: np.where(abs(a - at) < 5, at, a)])
+def test_a_dose_that_most_rows_share_leaves_the_curve_its_bends(tie):
+    data = draw(2000).assign(dose=lambda d: tie(14 + 4 * d.x0, 10.0))
+    data["y"] = (data.dose - 10) ** 2 / 4
+    doses = np.quantile(data.dose[data.dose != 10], [0.3, 0.5, 0.8])
+    curve = kdb("y ~ dose | x1", data, method="unadjusted").dose_response(doses)
+    np.testing.assert_allclose(curve.estimate, (doses - 10) ** 2 / 4, rtol=0.1, atol=0.3)
+
+
 def test_a_few_doses_each_get_their_own_mean():
     data = draw().assign(dose=np.resize([1.0, 2.0, 5.0], 200))
     with pytest.raises(DataError, match=r"C\(dose\).*estimand='dose'"):

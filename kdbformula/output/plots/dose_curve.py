@@ -32,8 +32,8 @@ class DoseCurve:
 def listed_doses(view: View) -> Floats:
     """The usual doses. A report leaves out any that is the own dose of only a few rows."""
     doses = usual_doses(view.analysis)
-    spike = dose_effects(view.analysis)[0].spline.spike
-    is_round = (doses != spike) & (not _has_few_doses(view))
+    spikes = dose_effects(view.analysis)[0].spline.spikes
+    is_round = ~np.isin(doses, spikes) & (not _has_few_doses(view))
     return np.union1d(doses[is_round], _shareable(view, doses[~is_round]))
 
 

@@ -63,7 +63,7 @@ def estimator(analysis: Analysis, names: Names) -> list[str]:
     shape = f"a natural cubic spline of the dose with {len(spline.knots)} knots"
     if len(spline.knots) == 2:
         shape = "a straight line in the dose"
-    spike = ", and a level of its own for the lowest dose" * (spline.spike is not None)
+    spike = ", and a level of its own for a heap at an end of the range" * bool(len(spline.spikes))
     cut = " Risks and their intervals were cut off at 0 and 1."
     return [
         f"The slope is the {dose_wording.slope_meaning(analysis, names)}, by weighted least "

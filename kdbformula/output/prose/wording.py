@@ -220,9 +220,9 @@ def approximation_notes(analysis: Analysis) -> list[str]:
         return []
     note = (
         "The kernel's error is the estimated distance from these weights to those of the exact "
-        "kernel, relative to their length. As noise, it moves an estimate by about "
-        f"{low_rank.error:.2f} standard errors. It can also leave a bias, which counts for more "
-        "as the rows grow."
+        "kernel, relative to their length. As noise, it moves an estimate by "
+        f"{_about(low_rank.error)} standard errors. It can also leave a bias, which counts for "
+        "more as the rows grow."
     )
     if effect is None or effect.uncertainty.bias is None or not effect.se:
         return [f"{note} Only the analytic standard error measures that."]
@@ -230,9 +230,13 @@ def approximation_notes(analysis: Analysis) -> list[str]:
     is_left_out = effect.replicates and not analysis.design.treatment.is_dose
     counted = "a bootstrap does not count" if is_left_out else "the standard error counts"
     return [
-        f"{note} All the bias that remains, that part included, is about {share:.2f} standard "
+        f"{note} All the bias that remains, that part included, is {_about(share)} standard "
         f"errors, and {counted} it."
     ]
+
+
+def _about(share: float) -> str:
+    return "under 0.01" if share < 0.01 else f"about {share:.2f}"
 
 
 def slack_notes(analysis: Analysis) -> list[str]:
