@@ -85,7 +85,7 @@ def nhefs(n, rng):
 DESIGNS = {
     f.__name__: f for f in (linear, curved, threshold, bending, skewed, zeros, binary, nhefs)
 }
-VARIANTS = ("clusters", "survey")  # of the curved design
+VARIANTS = ("clusters", "survey", "cases")  # of the curved design
 
 
 def truth(design):
@@ -98,7 +98,10 @@ def truth(design):
 
 
 def observe(name, n, rng):
-    draw, options = DESIGNS.get(name, curved)(n * (3 if name == "survey" else 1), rng), {}
+    draw, options = (
+        DESIGNS.get(name, curved)(n * (3 if name in ("survey", "cases") else 1), rng),
+        {},
+    )
     if name == "clusters":  # which share a part of their dose and of their noise
         options["cluster"] = np.arange(n) // 10
         draw.dose = draw.dose + 0.5 * rng.normal(size=n)[options["cluster"]]
@@ -108,8 +111,8 @@ def observe(name, n, rng):
     data = pd.DataFrame(draw.x).add_prefix("x").assign(dose=draw.dose, y=y)
     if name == "clusters":
         data["y"] += 0.7 * rng.normal(size=n)[options["cluster"]]
-    if name == "survey":  # drawn by the outcome's noise and by the dose
-        chance = np.where(noise * draw.dose > 0, 0.45, 0.22)
+    if name in ("survey", "cases"):  # drawn by the noise and the dose together, or by the outcome
+        chance = np.where(noise * draw.dose > 0 if name == "survey" else y > 1.3, 0.45, 0.22)
         kept = rng.random(len(data)) < chance
         data, options["sample_weights"] = data[kept], 1 / chance[kept]
     return data, options

@@ -149,6 +149,17 @@ def test_a_sampling_weight_is_a_repeated_row(method):
     assert weighted.estimate == pytest.approx(repeated.estimate, rel=1e-7)
 
 
+def test_kernel_weights_do_not_undo_sampling_that_follows_dose_and_outcome():
+    rng, data = np.random.default_rng(1), draw(2000).eval("dose = dose - 0.3 * x0**2")
+    noise = rng.normal(size=2000)
+    chance = np.where(noise * data.dose > 0, 0.5, 0.1)
+    data = data.assign(y=data.dose + noise, w=1 / chance)[rng.random(2000) < chance]
+    assert kdb(FORMULA, data, se="robust").estimate > 1.3
+    assert kdb(FORMULA, data, sample_weights="w", se="robust").estimate == pytest.approx(
+        1, abs=0.12
+    )
+
+
 def test_copies_of_a_row_count_once_in_a_cluster():
     data = draw(100)
     twice = kdb(FORMULA, pd.concat([data, data]), method="ebal", cluster=np.tile(data.index, 2))

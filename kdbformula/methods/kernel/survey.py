@@ -35,7 +35,7 @@ def unexplained_weights(design: Design, seed: int) -> Floats | None:
 
 
 def survey_moments(design: Design, unexplained: Floats, rows: Ints) -> Floats:
-    """A constraint on the weights of `rows` for each group that needs one; the target is zero."""
+    """Constraints on the weights of `rows`, for each group that needs them; the target is zero."""
     moments = []
     for code in np.unique(design.treatment.codes[rows]):
         is_own = design.treatment.codes[rows] == code
@@ -43,12 +43,17 @@ def survey_moments(design: Design, unexplained: Floats, rows: Ints) -> Floats:
         weights = design.sample_weights[own]
         # Refitting the linear part lets the constraint vary between resamples, as it should.
         x = weighted.standardized(design.covariates_and_dose.values[own], weights)
+        # A slope weighs each row by its dose, and a curve by more, so those products count too.
+        powers = x[:, -1:] ** np.arange(3 if design.treatment.is_dose else 1)
+        if design.treatment.is_dose:
+            x = np.column_stack([x, powers[:, 2] - weighted.mean(powers[:, 2], weights)])
         left = unexplained[own] - weighted.mean(unexplained[own], weights)
         left -= x @ np.linalg.lstsq((x.T * weights) @ x, (weights * left) @ x, rcond=1e-10)[0]
         spread = np.sqrt(np.average(left**2, weights=weights))
         if spread > _NEGLIGIBLE:
-            moments.append(np.zeros(len(rows)))
-            moments[-1][is_own] = left / spread
+            for power in powers.T:
+                moments.append(np.zeros(len(rows)))
+                moments[-1][is_own] = power * left / spread
     return np.reshape(moments, (len(moments), len(rows)))
 
 
