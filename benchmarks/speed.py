@@ -1,4 +1,4 @@
-"""Speed and memory, as ratios to dense cvxopt within one run. About 45 minutes."""
+"""Speed and memory, as ratios to dense cvxopt within one run. About half an hour."""
 
 import argparse
 import multiprocessing
