@@ -23,6 +23,7 @@ _ROUGH, _MAX_REPEATS = 1e-2, 4
 # rounding stops it above the first figure, and the caller's duality gap has the last word.
 _CONVERGED, _STALLED = 1e-6, 1e-4
 _FEW_CONSTRAINTS = 24  # with no more, they seldom lose their rank
+_MOST_RESTORED = 100  # the cost grows as their cube, and past this the steps themselves are quicker
 _LEAST_RIDGE = 1e-5  # with less, `FactorSteps` loses too many digits
 
 
@@ -109,7 +110,7 @@ def restore_rank(
     parts = (A[:, at : at + 65_536][:, free[at : at + 65_536]] for at in range(0, len(x), 65_536))
     gram = sum(part @ part.T for part in parts)
     triangle, order, rank, _ = lapack.dpstrf(gram, tol=1e-12 * np.trace(gram))
-    if rank == len(A):
+    if not 0 < len(A) - rank <= _MOST_RESTORED:
         return change, free
     null = np.eye(len(A), len(A) - rank, -rank)
     null[:rank] = -solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])

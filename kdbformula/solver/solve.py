@@ -174,7 +174,8 @@ def _with_slacks(constraints: Constraints, weights: Floats, inset: float = 0.0) 
     parts = [weights, within[tolerance > 0]]
     if constraints.price:
         beyond = np.where(np.abs(shortfall - within) > 1e-9, shortfall - within, 0.0)
-        if not inset and 4 * np.count_nonzero(beyond) > len(beyond):
+        are_few = 10 * len(beyond) < np.count_nonzero(constraints.allowed)
+        if not inset and are_few and 4 * np.count_nonzero(beyond) > len(beyond):
             beyond[:] = 0.0  # so rough a guess cannot say which few moments must give way
         parts += [np.maximum(beyond, 0.0) + inset, np.maximum(-beyond, 0.0) + inset]
     return np.concatenate(parts)

@@ -90,3 +90,14 @@ def test_tasks_in_step_leave_no_thread_behind_when_one_fails():
     with pytest.raises(ZeroDivisionError):
         in_step([lambda: task(3), lambda: task(0), lambda: task(2)])
     assert threading.active_count() == before
+
+
+def test_hundreds_of_unmet_moments_are_not_freed_one_at_a_time(simulate, monkeypatch):
+    sizes, svd = [], np.linalg.svd
+    monkeypatch.setattr(solve, "_SIZE_WORTH_NEWTON", 10)
+    monkeypatch.setattr(
+        np.linalg, "svd", lambda a, *r, **k: sizes.append(len(a)) or svd(a, *r, **k)
+    )
+    with pytest.warns(OverlapWarning):
+        kdb(FORMULA, simulate(60, columns=200), estimand="ATT", se="robust")
+    assert max(sizes, default=0) <= 100
