@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kdbformula.design import Design, Outcome
-from kdbformula.errors import AccuracyWarning, KDBError, KDBWarning
+from kdbformula.errors import AccuracyWarning, KDBError
 from kdbformula.estimands.contrasts import Contrasts
 from kdbformula.inference import sandwich
 from kdbformula.inference.advice import is_large_bias
@@ -68,17 +68,9 @@ def estimate_dose_effect(
     sandwich.require_clusters(design)
     lines, weights = DoseLines(design, outcome.values), weighting.weights
     linear, squared_bias = lines.linearised(weights), None
-    notes: tuple[KDBWarning, ...] = ()
-    is_trimmed = weighting.trimming and weighting.trimming.n_capped
-    if (
-        not np.ptp(outcome.values)
-        or options.se == "robust"
-        or (is_trimmed and not weighting.scheme)
-    ):
-        uncertainty = sandwich.Uncertainty("robust", linear.influence)
-    elif not weighting.scheme:
-        uncertainty = sandwich.m_estimation(linear, weighting.equations)
-    else:
+    notes: tuple[AccuracyWarning, ...] = ()
+    is_robust = options.se == "robust" or not np.ptp(outcome.values)
+    if (uncertainty := sandwich.without_model(linear, weighting, is_robust)) is None:
         process = process or outcome_process(design, options, weighting, outcome)
         model = DoseModel(design, lines, options.seed, process)
         uncertainty, along = model.errors(weights)
@@ -90,7 +82,7 @@ def estimate_dose_effect(
         lines.values(weights),
         uncertainty,
         uncertainty.covariance(design),
-        bias_notes=notes,  # type: ignore[arg-type]
+        bias_notes=notes,
         arm=0,
         spline=lines.spline,
         squared_bias=squared_bias,

@@ -249,21 +249,20 @@ def estimate_effect(
     estimator = choose_estimator(design, options, weights, outcome)
     means, linear = estimator.values(weights), estimator.linearised(weights)
     notes: tuple[AccuracyWarning, ...] = ()
-    model, slack, is_trimmed = None, None, weighting.trimming and weighting.trimming.n_capped
+    model, slack = None, None
     if not any(np.ptp(linear.response[codes == code]) for code in design.treatment.arms):
         uncertainty = sandwich.Uncertainty("robust", np.zeros((len(weights), len(means))))
-    elif options.se == "robust" or (is_trimmed and not weighting.scheme):
-        uncertainty = sandwich.Uncertainty("robust", linear.influence)
-    elif not weighting.scheme:
-        uncertainty = sandwich.m_estimation(linear, weighting.equations)
+    elif plain := sandwich.without_model(linear, weighting, options.se == "robust"):
+        uncertainty = plain
     else:
+        assert weighting.scheme is not None
         model = outcome_model(design, options, weighting, outcome, linear.response, process)
         uncertainty = model.uncertainty(linear.weights, weighting.scheme.target, linear.removed)
         uncertainty = replace(uncertainty, influence=uncertainty.influence + linear.beyond)
         like = replace(weighting, weights=linear.weights)
         notes = bias_notes(model, options, like, uncertainty, scales.DIFFERENCES[outcome.quantity])
     contrasts, covariance = Contrasts.between_arms(design.treatment), uncertainty.covariance(design)
-    if model and not (notes or outcome.adjust or is_trimmed):
+    if model and not (notes or outcome.adjust or weighting.is_trimmed):
         slack = find_slack(model, options, weighting, covariance)
     scale = scales.default_scale(outcome)
     return Effect(outcome, contrasts, means, uncertainty, covariance, scale, None, notes, slack)

@@ -7,7 +7,7 @@ import numpy as np
 from kdbformula.design import Design
 from kdbformula.errors import AccuracyWarning, DataError
 from kdbformula.inference.estimator import Linear
-from kdbformula.methods.contract import Equations
+from kdbformula.methods.contract import Equations, Weighting
 from kdbformula.support.text import series
 from kdbformula.support.types import Floats
 
@@ -27,6 +27,13 @@ class Uncertainty:
 
     def covariance(self, design: Design) -> Floats:
         return covariance(self.influence, design) + (0.0 if self.bias is None else self.bias)
+
+
+def without_model(linear: Linear, weighting: Weighting, is_robust: bool) -> Uncertainty | None:
+    """None for the analytic error of kernel weights, which needs the outcome model."""
+    if is_robust or (weighting.is_trimmed and not weighting.scheme):
+        return Uncertainty("robust", linear.influence)
+    return None if weighting.scheme else m_estimation(linear, weighting.equations)
 
 
 def m_estimation(linear: Linear, equations: tuple[Equations, ...]) -> Uncertainty:

@@ -87,6 +87,10 @@ class Weighting:
     trimming: "Trimming | None" = None
 
     @property
+    def is_trimmed(self) -> bool:
+        return bool(self.trimming and self.trimming.n_capped)
+
+    @property
     def untrimmed(self) -> "Weighting":
         return self.trimming.before if self.trimming else self
 
